@@ -1,0 +1,57 @@
+"""Built-in constellations by name."""
+
+import json
+import re
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from .constellation import Constellation
+from .families import psk, qam, two_radii
+
+_PSK = {"bpsk": 2} | {f"{1 << bits}psk": 1 << bits for bits in range(4, 11)}
+_QAM = {f"{1 << bits}qam": 1 << bits for bits in range(2, 11)}
+_TWO_RADII = {"2r8apsk": (8, 3.3), "2r16apsk": (16, 2.6)}
+
+
+@cache
+def _dvb() -> Any:
+    return json.loads(resources.files(__package__).joinpath("dvb.json").read_text("utf-8"))
+
+
+def constellation_names() -> list[str]:
+    """Return every built-in name."""
+    return [*_PSK, *_QAM, *_TWO_RADII, *_dvb()["names"]]
+
+
+def named_constellation(name: str) -> Constellation:
+    """Return a built-in constellation, such as "16qam" or "32apsk-4/5", in any letter case."""
+    key = re.sub(r"[\s_]+", "-", name.strip().lower())
+    key = re.sub(r"^(qam|psk|apsk)-?(\d+)", r"\2\1", key)
+    key = re.sub(r"^(\d+)-(qam|psk|apsk)", r"\1\2", key)
+    if key in constellation_names():
+        return _build(key)
+    rates = [known for known in _dvb()["names"] if known.startswith(f"{key}-")]
+    if rates:
+        raise InputError(
+            f"The rings of {name!r} depend on the code rate. Choose one of: {', '.join(rates)}."
+        )
+    raise InputError(
+        f"There is no constellation {name!r}.{suggest(key, constellation_names())} Names look like "
+        "qpsk, 64qam, 32apsk-4/5 or 2r16apsk; a JSON or CSV file of points works too."
+    )
+
+
+@cache
+def _build(name: str) -> Constellation:
+    if name in _PSK:
+        return psk(_PSK[name])
+    if name in _QAM:
+        return qam(_QAM[name])
+    if name in _TWO_RADII:
+        return two_radii(*_TWO_RADII[name])
+    shape = _dvb()["shapes"][_dvb()["names"][name]]
+    return Constellation(np.array(shape["i"]) + 1j * np.array(shape["q"]), name=name)

@@ -1,0 +1,29 @@
+"""One period of a looped signal."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import IQ
+from .errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """Complex baseband samples that join up end to start, at any scale."""
+
+    samples: IQ
+    sample_rate_hz: float
+
+    def __post_init__(self) -> None:
+        if self.samples.ndim != 1 or not self.samples.size or not np.isfinite(self.samples).all():
+            raise InputError("A waveform needs finite samples in a one-dimensional array.")
+        if not 0 < self.sample_rate_hz < math.inf:
+            raise InputError(f"The sample rate is {self.sample_rate_hz} Hz. Give one above 0.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the waveform as plain numbers and lists."""
+        pairs = np.column_stack([self.samples.real, self.samples.imag])
+        return {"sample_rate_hz": self.sample_rate_hz, "samples": pairs.tolist()}

@@ -1,0 +1,67 @@
+"""The layers, and the packaging that follows them."""
+
+import ast
+import doctest
+import importlib
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+MAY_IMPORT = {
+    "bench": {"reports", "sequences", "instruments", "dsp"},
+    "reports": {"dsp"},
+    "sequences": {"instruments", "dsp"},
+    "instruments": {"dsp"},
+    "dsp": set(),
+}
+HOME = {"matplotlib": "reports", "jinja2": "reports", "typst": "reports"}
+HOME |= {"typer": "bench", "rich": "bench", "sigmf": "instruments", "h5py": "instruments"}
+SOURCES = [path.relative_to(ROOT) for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")]
+
+
+def forbidden_imports(path, text):
+    layer = path.parts[0]
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [*path.parts[: -node.level], *(node.module or "").split(".")]
+            for alias in node.names:
+                target = next(part for part in [*base, alias.name] if part)
+                if target != layer and target not in MAY_IMPORT[layer]:
+                    yield target
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+            for top in (name.split(".")[0] for name in names):
+                foreign = top not in {"numpy", "scipy", "numba", *sys.stdlib_module_names}
+                misplaced = top == "ampbench" or HOME.get(top, layer) != layer
+                if misplaced or (layer == "dsp" and foreign):
+                    yield top
+
+
+def test_imports_point_down_the_layers():
+    found = {str(p): list(forbidden_imports(p, (ROOT / p).read_text("utf-8"))) for p in SOURCES}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["from ...bench import x", "from ... import reports", "import pandas", "import ampbench"],
+)
+def test_the_layer_check_notices_a_breach(line):
+    assert list(forbidden_imports(Path("dsp/metrics/a.py"), line))
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {".".join(["ampbench", *path.parts[:-1]]) for path in SOURCES}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(p for p in SOURCES if ">>> " in (ROOT / p).read_text("utf-8")), ids=str
+)
+def test_docstring_examples(path):
+    name = ".".join(["ampbench", *path.with_suffix("").parts]).removesuffix(".__init__")
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted and not failed
