@@ -1,0 +1,16 @@
+"""Measurements of symbols, of the envelope, of the spectrum and of the amplifier's curves."""
+
+from .envelope import Envelope, measure_envelope
+from .spectrum import Spectrum, acpr_db, measure_spectrum, occupied_bandwidth_hz
+from .transfer import Transfer, measure_transfer
+
+__all__ = [
+    "Envelope",
+    "Spectrum",
+    "Transfer",
+    "acpr_db",
+    "measure_envelope",
+    "measure_spectrum",
+    "measure_transfer",
+    "occupied_bandwidth_hz",
+]

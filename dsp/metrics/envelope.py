@@ -1,0 +1,155 @@
+"""Statistics of the envelope: mean power, PAPR and the CCDF."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from ..arrays import Ints, Reals, Samples, Traces, as_samples, power
+from ..errors import InputError
+from .spectrum import is_real_carrier, rising_taper
+
+_PIECE = 1 << 17
+_STEP_DB = 0.002
+_BINS = 50_000  # to 100 dB above the mean
+_TIME_BINS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """What the envelope does. Levels are in dB above the mean power.
+
+    `ccdf` is the share of the time spent above each `level_db`. `papr_1e3_db` and `papr_1e4_db`
+    are the levels at which it falls to 1e-3 and 1e-4, or None if the record is too short to
+    reach them. Silence has no PAPR at all. The last three arrays follow the record in time.
+    """
+
+    mean_power: float
+    papr_db: float | None
+    papr_1e3_db: float | None
+    papr_1e4_db: float | None
+    level_db: Reals
+    ccdf: Reals
+    sample: Reals
+    peak_power: Reals
+    running_power: Reals
+
+    def traces(
+        self,
+        *,
+        sent: "Envelope | None" = None,
+        sample_rate_hz: float | None = None,
+        start_s: float = 0.0,
+    ) -> Traces:
+        """Return the `ccdf.*` traces, and with a sample rate the `envelope.*` ones too.
+
+        `sent` adds the amplifier's input. The envelope is in dB from a magnitude of 1.
+        """
+        if not self.mean_power:
+            return {}
+        traces: Traces = {"ccdf.level_db": self.level_db, "ccdf.output": self.ccdf}
+        if sent is not None and sent.mean_power:
+            traces |= {"ccdf.input_level_db": sent.level_db, "ccdf.input": sent.ccdf}
+        if sample_rate_hz is not None:
+            traces["envelope.time_s"] = start_s + self.sample / sample_rate_hz
+            for name, level in [("peak", self.peak_power), ("mean", self.running_power)]:
+                level_db = 10 * np.log10(np.maximum(level, 1e-12 * self.mean_power))
+                traces[f"envelope.{name}_db"] = level_db.astype(np.float32)
+        return traces
+
+
+def measure_envelope(
+    samples: Samples | ArrayLike,
+    *,
+    samples_per_symbol: float | None = None,
+    cyclic: bool = False,
+    real_carrier: bool | None = None,
+) -> Envelope:
+    """Return the envelope statistics of the first channel.
+
+        PAPR = 10 log10(max |x|^2 / mean |x|^2)
+
+    Under 4 samples a symbol, peaks fall between the samples, so the signal is interpolated
+    to 4 or more. `cyclic` says that the end joins the start. The envelope of a real carrier,
+    which is recognised unless `real_carrier` says, is that of its analytic signal.
+
+    >>> t = np.arange(1000) / 100
+    >>> round(measure_envelope(np.exp(2j * np.pi * t) + np.exp(4j * np.pi * t)).papr_db, 2)
+    3.01
+    """
+    source = as_samples(samples)
+    if samples_per_symbol is not None and not 0 < samples_per_symbol < math.inf:
+        raise InputError(f"There are {samples_per_symbol:g} samples a symbol. Give more than 0.")
+    sample, peaks, means, mean = _against_time(source)
+    if not mean:
+        return Envelope(0.0, None, None, None, np.zeros(0), np.zeros(0), sample, peaks, means)
+    real = is_real_carrier(source) if real_carrier is None else real_carrier
+    factor = math.ceil(4 / max(samples_per_symbol or 4, 1) - 1e-3)
+    counts = np.zeros(_BINS + 1, np.int64)  # the first holds everything up to the mean
+    peak = mean if real else max(mean, float(peaks.max()))
+    for level in _envelope_power(source, max(factor, 1), real, cyclic):
+        peak = max(peak, float(level.max()))
+        above = np.ceil(np.log10(level[level > mean] / mean) * (10 / _STEP_DB) - 1e-3)
+        counts += np.bincount(np.minimum(above, _BINS).astype(int), minlength=_BINS + 1)
+        counts[0] += level.size - above.size
+    papr_db = 10 * math.log10(peak / mean)
+    ccdf = (counts.sum() - np.cumsum(counts)) / counts.sum()
+
+    def level_at(share: float) -> float | None:
+        if source.length * share < 1:
+            return None
+        return min(papr_db, _STEP_DB * int(np.argmax(ccdf <= share)))
+
+    shown = np.unique(np.linspace(0, max(np.count_nonzero(ccdf) - 1, 0), 200).astype(int))
+    levels = (papr_db, level_at(1e-3), level_at(1e-4))
+    return Envelope(mean, *levels, shown * _STEP_DB, ccdf[shown], sample, peaks, means)
+
+
+def _against_time(source: Samples) -> tuple[Reals, Reals, Reals, float]:
+    """Return the middle, peak power and mean power of each stretch, and the mean of them all."""
+    stretch = math.ceil(source.length / _TIME_BINS)
+    starts: Ints = np.arange(0, source.length, stretch)
+    peaks, sums = np.zeros(starts.size), np.zeros(starts.size)
+    for start in range(0, source.length, _PIECE):
+        piece = source.read(start, min(_PIECE, source.length - start))[0]
+        level = power(piece.astype(np.complex128))
+        touched = slice(start // stretch, (start + level.size - 1) // stretch + 1)
+        cuts = np.maximum(starts[touched] - start, 0)
+        peaks[touched] = np.maximum(peaks[touched], np.maximum.reduceat(level, cuts))
+        sums[touched] += np.add.reduceat(level, cuts)
+    sizes = np.diff(starts, append=source.length)
+    return starts + (sizes - 1) / 2, peaks, sums / sizes, float(sums.sum()) / source.length
+
+
+def _envelope_power(source: Samples, factor: int, real: bool, cyclic: bool) -> Iterator[Reals]:
+    """Yield |envelope|^2 in pieces, at `factor` times the sample rate."""
+    length = source.length
+    # Each piece fades in and out over a margin, or its cut ends would ring and raise the peak.
+    margin = min(256 if real else 64, length // 8) if real or factor > 1 else 0
+    rise = rising_taper(margin)
+    skipped = 0 if cyclic else margin
+    step = _PIECE - 2 * margin
+    for start in range(skipped, length - skipped, step):
+        count = min(step, length - skipped - start)
+        first, stop = start - margin, start + count + margin
+        parts = [(length + first, length), (max(first, 0), min(stop, length)), (0, stop - length)]
+        reads = [source.read(a, b - a)[0] for a, b in parts if b > a]
+        piece = np.concatenate(reads, dtype=np.complex128)
+        if not margin:
+            yield power(piece)
+            continue
+        piece[:margin] *= rise
+        piece[-margin:] *= rise[::-1]
+        size = scipy.fft.next_fast_len(piece.size)
+        lines, half = scipy.fft.fft(piece, size), (size + 1) // 2
+        wide = np.zeros(size * factor, np.complex128)
+        wide[:half] = lines[:half]
+        if real:
+            wide[1:] *= math.sqrt(2)  # keeps the mean power
+        else:
+            wide[half - size :] = lines[half:]
+        fine = scipy.fft.ifft(wide, overwrite_x=True)[margin * factor : (margin + count) * factor]
+        yield power(fine * factor)

@@ -1,0 +1,44 @@
+"""What a report is made from: plain values, with nothing left to measure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..dsp.arrays import Traces
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One measured point. Any key of `row` and any trace may be missing.
+
+    Each of `stages` has the keys name, ok, found, expected and advice.
+    """
+
+    label: str
+    row: Mapping[str, Any]
+    traces: Traces = field(default_factory=dict)
+    stages: Sequence[Mapping[str, Any]] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """A run or an analysis, ready to be reported.
+
+    `kind` is "sweep" or "analysis". `verdict` is "pass", "fail", "inconclusive", "aborted" or
+    None. `conditions` holds groups ("Signal", "Rig") of label and text. `swept` names the row
+    keys that the plan varies, "case" and "repeat" among them. Each of `limits` has the keys key,
+    where (text), min, max, measured (the worst), margin, verdict and reason.
+    """
+
+    title: str
+    kind: str
+    verdict: str | None
+    simulated: bool
+    created: str
+    version: str
+    conditions: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    points: Sequence[Point] = ()
+    swept: Sequence[str] = ()
+    limits: Sequence[Mapping[str, Any]] = ()
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
