@@ -124,10 +124,13 @@ def _follow_clock(loop: _Loop, y: IQ, delay: float, coherence: int) -> IQ | None
     those gives delay and clock; the stretch grows as the clock becomes known.
     """
     rate, nudge = 1.0, 0.01 * coherence
-    for span in (_SEARCH // 2, _SEARCH // 2, 2 * _SEARCH, _USED):
+    for turn, span in enumerate([_SEARCH // 2] * 3 + [2 * _SEARCH, _USED]):
         part = y[: span * coherence]
         starts, time = _blocks(part.size, coherence), delay + rate * np.arange(part.size)
         early, late = loop(time - nudge), loop(time + nudge)
+        if turn > 1:  # distortion left out of the fit would pass for a little delay
+            distort = _rough_amplifier((early + late) / 2, part, starts)
+            early, late = distort(early), distort(late)
         x, slope = (early + late) / 2, (late - early) / (2 * nudge)
         pairs = [(x, x), (slope, slope), (x, slope), (x, part), (slope, part)]
         xx, ss, xs, xy, sy = (np.add.reduceat(a.conj() * b, starts) for a, b in pairs)
@@ -146,6 +149,19 @@ def _follow_clock(loop: _Loop, y: IQ, delay: float, coherence: int) -> IQ | None
     # An unrelated signal explains about one part in a block's coherence times; the search
     # picks the best of many tries, which a short capture does not average away.
     return x if explained > (4 * starts.size + 25) * coherence / y.size else None
+
+
+def _rough_amplifier(x: IQ, y: IQ, starts: Ints) -> Callable[[IQ], IQ]:
+    """Return the polynomial in |x| that takes x to y, whatever phase each block has."""
+    phases = np.angle(np.add.reduceat(x.conj() * y, starts))
+    y = y * np.repeat(np.exp(-1j * phases), np.diff(starts, append=y.size))
+    peak, some = float(np.abs(x).max()) or 1.0, slice(None, None, x.size // 8192 + 1)
+
+    def terms(z: IQ) -> IQ:
+        return z[:, None] * np.vander(np.abs(z) / peak, 6)
+
+    weights = np.linalg.lstsq(terms(x[some]), y[some], rcond=1e-6)[0]
+    return lambda z: z * np.polyval(weights, np.abs(z) / peak)
 
 
 def _curves(x: IQ, y: IQ, starts: Ints) -> Transfer | None:
@@ -189,7 +205,12 @@ def _small_signal_phase(inputs: Reals, phase: Reals, counts: Ints) -> float:
     inputs, phase, weights = inputs[low], phase[low], (inputs * counts)[low]
     if inputs.size < 4 or inputs[0] > inputs[-1] / 4:  # too narrow a range to carry on from
         return float(np.average(phase, weights=weights))
-    return float(np.polyfit(inputs / inputs[-1], phase, 1, w=np.sqrt(weights / weights.max()))[1])
+    level, scale = inputs / inputs[-1], np.sqrt(weights / weights.max())
+    if inputs.size > 8:  # a parabola is truer but noisier: take it only where the bend is plain
+        parabola, covariance = np.polyfit(level, phase, 2, w=scale, cov=True)
+        if parabola[0] ** 2 > 16 * covariance[0, 0]:
+            return float(parabola[-1])
+    return float(np.polyfit(level, phase, 1, w=scale)[-1])
 
 
 def _db(level: Reals) -> Reals:
