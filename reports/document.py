@@ -19,15 +19,24 @@ class Point:
     traces: Traces = field(default_factory=dict)
     stages: Sequence[Mapping[str, Any]] = ()
 
+    @property
+    def unlocked(self) -> bool:
+        """Whether the receiver was tried on this point and failed."""
+        return self.row.get("locked") is not None and not self.row["locked"]
+
 
 @dataclass(frozen=True, eq=False)
 class Document:
     """A run or an analysis, ready to be reported.
 
-    `kind` is "sweep" or "analysis". `verdict` is "pass", "fail", "inconclusive", "aborted" or
-    None. `conditions` holds groups ("Signal", "Rig") of label and text. `swept` names the row
-    keys that the plan varies, "case" and "repeat" among them. Each of `limits` has the keys key,
-    where (text), min, max, measured (the worst), margin, verdict and reason.
+    `kind` is "analysis" or a sequence's name. `verdict` is "pass", "fail", "inconclusive",
+    "aborted" or None.
+
+    `conditions` holds groups ("Signal", "Rig") of label and text. `swept` names the row keys that
+    the plan varies, "case" and "repeat" among them. Each of `limits` has the keys key, where
+    (text), min, max, measured (the worst), margin, verdict and reason. `summary` holds figures
+    over all rows, by keys that end in their unit. `nominal` says that the powers in dBm were never
+    calibrated.
     """
 
     title: str
@@ -42,3 +51,4 @@ class Document:
     limits: Sequence[Mapping[str, Any]] = ()
     summary: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    nominal: bool = False

@@ -1,0 +1,101 @@
+"""Blocks as plain data, ready for either template."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from datetime import datetime
+from typing import Any
+
+from .blocks import Block, Facts, Figures, Heading, KeyFigures, Table
+from .document import Document
+from .drawing import printable, svg
+from .quantities import shorten
+
+FORMAT = "ampbench report 1"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`page` is JSON data. Its figures name their pictures, which are SVG."""
+
+    page: dict[str, Any]
+    pictures: dict[str, bytes]
+
+
+def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
+    """Draw the figures, and drop each empty block and each heading with nothing under it."""
+    kept: list[Block] = []
+    for block in reversed([block for block in blocks if not _is_empty(block)]):
+        following = kept[-1] if kept else Heading("")
+        bare = isinstance(block, Heading) and isinstance(following, Heading)
+        if not (bare and following.level <= block.level):
+            kept.append(block)
+    pictures: dict[str, bytes] = {}
+    marks = ["Simulated"] * document.simulated + ["Nominal levels"] * document.nominal
+    title = document.title.strip() or "Measurement report"
+    page = {
+        "format": FORMAT,
+        "title": shorten(title, 600),
+        "short_title": shorten(title, 60),
+        "byline": f"{_date(document.created)} · ampbench {document.version}",
+        "marks": marks,
+        "blocks": [_block(block, pictures) for block in reversed(kept)],
+    }
+    return Layout(_plain(page), pictures)
+
+
+def first_rows(page: dict[str, Any], most_cells: int) -> dict[str, Any]:
+    """Return the page with each long table cut to about `most_cells`, and saying so."""
+
+    def cut(block: dict[str, Any]) -> dict[str, Any]:
+        if block["type"] != "Table":
+            return block
+        rows, most = block["rows"], most_cells // len(block["columns"]) // 50 * 50 or 50
+        if len(rows) <= most or any(column["width"] == "prose" for column in block["columns"]):
+            return block
+        note = f"The first {most:,} of {len(rows):,} rows; results.csv has them all."
+        return block | {"rows": rows[:most], "caption": f"{note} {block['caption']}"}
+
+    return page | {"blocks": [cut(block) for block in page["blocks"]]}
+
+
+def _is_empty(block: Block) -> bool:
+    match block:
+        case Figures(figures=content) | KeyFigures(figures=content) | Table(rows=content):
+            return not any(content)
+        case Facts():
+            return not any(block.groups.values())
+    return False
+
+
+def _block(block: Block, pictures: dict[str, bytes]) -> dict[str, Any]:
+    data = {field.name: getattr(block, field.name) for field in fields(block)}
+    if isinstance(block, Facts):
+        data["groups"] = [
+            {"name": name, "facts": [[str(label), str(text)] for label, text in facts.items()]}
+            for name, facts in block.groups.items()
+            if facts
+        ]
+    elif isinstance(block, Figures):
+        data["figures"] = []
+        for figure in filter(None, block.figures):
+            name = f"figure-{len(pictures) + 1}.svg"
+            pictures[name] = svg(figure)
+            data["figures"].append({"title": figure.title, "caption": figure.caption, "file": name})
+    return {"type": type(block).__name__, **data}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str):
+        return printable(value)
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _date(created: str) -> str:
+    try:
+        return datetime.fromisoformat(created).strftime("%Y-%m-%d %H:%M %Z").strip()
+    except ValueError:
+        return created

@@ -1,0 +1,76 @@
+"""One recording: what the receiver found, or where it stopped and what to try."""
+
+from collections.abc import Iterator
+
+from ..blocks import Block, Facts, Heading, KeyFigure, Notice
+from ..document import Document, Point
+from ..quantities import Row, is_missing, quantity, row_text, value_text, with_unit
+from .front import front
+from .parts import definitions, point_plots, present, stage_table
+
+_GROUPS = {
+    "Modulation quality": "evm_rms_pct evm_peak_pct evm_rms_outer_pct evm_peak_outer_pct "
+    "evm_rms_unequalized_pct mer_db mer_unequalized_db magnitude_error_pct phase_error_deg "
+    "iq_offset_db gain_imbalance_db quadrature_error_deg information_bits evm_reference",
+    "Demodulation": "constellation symbol_rate_hz offset_hz rolloff symbols first_sample "
+    "last_sample equalizer phase_window_symbols pattern_found mirrored slips",
+    "Errors": "ber ber_low ber_high bit_errors bits ser ser_low ser_high symbol_errors",
+    "Envelope and spectrum": "papr_db papr_1e3_db papr_1e4_db occupied_bandwidth_hz "
+    "acpr_lower_db acpr_upper_db acpr_offset_hz acpr_width_hz clipped",
+}
+_KEY_FIGURES = "evm_rms_pct mer_db ber constellation symbol_rate_hz offset_hz rolloff papr_db "
+_KEY_FIGURES += "occupied_bandwidth_hz"
+
+
+def analysis(document: Document) -> Iterator[Block]:
+    point = document.points[0] if document.points else Point("", {"locked": False})
+    names = ["Envelope and spectrum"] if point.unlocked else list(_GROUPS)
+    groups = {name: present([point], _GROUPS[name].split()) for name in names}
+    keys = [key for group in groups.values() for key in group]
+    figures = [_key_figure(point.row, key) for key in _KEY_FIGURES.split() if key in keys]
+    yield from front(document, figures[:8], _verdict(point))
+    yield Heading("Receiver stages")
+    yield stage_table(point)
+    yield Heading("Results")
+    yield Facts(
+        {
+            name: {quantity(key).label: _text(point.row, key) for key in group}
+            for name, group in groups.items()
+        }
+    )
+    yield Heading("Plots")
+    yield point_plots(document, point)
+    yield from definitions(keys)
+
+
+def _text(row: Row, key: str) -> str:
+    return row_text(row, key) if key in ("ber", "ser") else with_unit(key, row.get(key))
+
+
+def _key_figure(row: Row, key: str) -> KeyFigure:
+    errors, bits = (value_text(name, row.get(name)) for name in ("bit_errors", "bits"))
+    notes = {
+        "evm_rms_pct": "RMS, over the reference's RMS",
+        "mer_db": f"against {row.get('evm_reference') or 'reference'} symbols",
+        "ber": f"{errors} in {bits} bits",
+        "papr_db": "of the envelope",
+        "occupied_bandwidth_hz": "99 % of the power",
+    }
+    return KeyFigure(quantity(key).label, _text(row, key), notes.get(key, ""))
+
+
+def _verdict(point: Point) -> Notice:
+    row = point.row
+    if point.unlocked:
+        text = "There is no EVM or BER without a lock."
+        for stage in [stage for stage in point.stages if not stage.get("ok")][:1]:
+            found = str(stage.get("found") or "nothing found").rstrip(".")
+            advice = str(stage.get("advice") or "")
+            text = f"The {stage.get('name')} stage failed: {found}. {advice} {text}"
+        return Notice("Not locked", text, "bad", large=True)
+    count = "The" if is_missing(row.get("symbols")) else value_text("symbols", row["symbols"])
+    how = "blindly" if row.get("blind", True) else "with the help of the known data"
+    text = f"{count} symbols were demodulated {how}."
+    if row.get("evm_reference") == "decided":
+        text += " Errors are taken from the nearest ideal points, as the sent data is not known."
+    return Notice("Locked", text, "good", large=True)

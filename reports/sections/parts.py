@@ -1,0 +1,104 @@
+"""Tables and groups of plots that several sections use."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from ..blocks import Block, Cell, Column, Figures, Heading, Table
+from ..document import Document, Point
+from ..plots import receiver, signal
+from ..quantities import MISSING, column_unit, is_missing, quantity, row_text, shorten, value_text
+
+_MOST_COLUMNS = 11
+_LONGEST_CELL = 60
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def present(points: Sequence[Point], keys: Iterable[str]) -> list[str]:
+    """Return the keys for which some point has a value, each once."""
+    keys = dict.fromkeys(keys)
+    return [key for key in keys if any(not is_missing(point.row.get(key)) for point in points)]
+
+
+def row_tables(document: Document, keys: Iterable[str], caption: str = "") -> Iterator[Table]:
+    """Yield a line for each point: its number, its settings, and `keys`. A wide table is split."""
+    points, settings = document.points, list(document.swept)
+    keys = [key for key in present(points, keys) if key not in settings]
+    if not keys:
+        return
+    tables = -(-len(keys) // max(_MOST_COLUMNS - len(settings), 4))
+    each = -(-len(keys) // tables)
+    for start in range(0, len(keys), each):
+        shown = [*settings, *keys[start : start + each]]
+        columns = [Column("Point"), *(_column(document, key) for key in shown)]
+        rows = [
+            [Cell(str(index)), *(_cell(point, key, key in settings) for key in shown)]
+            for index, point in enumerate(points)
+        ]
+        yield Table(columns, rows, caption if start + each >= len(keys) else "")
+
+
+def _column(document: Document, key: str) -> Column:
+    words = any(isinstance(point.row.get(key), str | bool) for point in document.points)
+    label = "Lock" if key == "locked" else shorten(quantity(key).label, 40)
+    return Column(label, column_unit(key, nominal=document.nominal), "word" if words else "number")
+
+
+def _cell(point: Point, key: str, setting: bool) -> Cell:
+    row = point.row
+    if key == "locked" and row.get(key) is not None:
+        if not row[key]:
+            return Cell("none", "bad")
+        return Cell("blind") if row.get("blind", True) else Cell("trained", "warn")
+    text = value_text(key, row.get(key), exact=True) if setting else row_text(row, key)
+    return Cell(shorten(text, _LONGEST_CELL))
+
+
+def stage_table(point: Point) -> Table:
+    """Return what each stage of the receiver found."""
+    columns = [Column("Stage", width="word"), Column("Status", width="word")]
+    columns += [Column(label, width="prose") for label in ("Found", "Expected", "What to try")]
+    failed = Cell("Failed", "bad") if point.unlocked else Cell("Check", "warn")
+    rows = [
+        [
+            Cell(str(stage.get("name", "")).capitalize()),
+            Cell("OK", "good") if stage.get("ok") else failed,
+            Cell(str(stage.get("found") or MISSING)),
+            Cell(str(stage.get("expected") or MISSING)),
+            Cell("" if stage.get("ok") else str(stage.get("advice") or "")),
+        ]
+        for stage in point.stages
+    ]
+    if not any(row[-1].text for row in rows):
+        columns, rows = columns[:-1], [row[:-1] for row in rows]
+    return Table(columns, rows)
+
+
+def point_plots(document: Document, point: Point) -> Figures:
+    """Return every plot of one capture. Without a lock, none that would show an EVM."""
+    traces, locked = point.traces, not point.unlocked
+    figures = [
+        receiver.constellation(traces, locked=locked),
+        receiver.eye(traces),
+        signal.spectrum({"Output": traces}),
+        signal.ccdf(traces),
+        signal.am_am(traces, nominal=document.nominal),
+        signal.am_pm(traces, nominal=document.nominal),
+        signal.envelope(traces),
+        receiver.convergence(traces),
+    ]
+    if locked:
+        figures += [receiver.equalizer_gain(traces), receiver.equalizer_delay(traces)]
+        figures += [receiver.evm_against_time(traces), receiver.error_spectrum(traces)]
+    return Figures([*figures, receiver.training(traces)])
+
+
+def definitions(keys: Iterable[str]) -> Iterator[Block]:
+    """Yield the convention behind each of `keys` that has one."""
+    found = [quantity(key) for key in dict.fromkeys(keys)]
+    yield Heading("Definitions")
+    yield Table(
+        [Column("Figure", width="word"), Column("Convention", width="prose")],
+        [[Cell(each.axis), Cell(each.meaning)] for each in found if each.meaning],
+    )
