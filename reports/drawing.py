@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import matplotlib.figure
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
@@ -16,7 +17,7 @@ from .quantities import shorten
 
 # Told apart with the common kinds of colour blindness; the markers do the same in grey print.
 COLOURS = ["#0b62a4", "#d55e00", "#00896a", "#b0509a", "#c99700", "#4aa8dd", "#6b4c9a", "#444444"]
-MARKERS = "os^Dv<>p"
+MARKERS = "os^DXP*h"  # the downward triangle is kept for upper bounds
 GREY, INK, RED = "#8b949e", "#1c2530", "#b42318"
 
 _STYLE = {
@@ -48,6 +49,7 @@ _STYLE = {
     "svg.hashsalt": "ampbench",
 }
 _LEFT_IN, _RIGHT_IN, _TOP_IN, _BOTTOM_IN, _LEGEND_ROW_IN = 0.55, 0.14, 0.07, 0.38, 0.15
+_BARE_IN = 0.2  # room for tick labels alone
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -84,11 +86,11 @@ def drawn(figure: Figure) -> Iterator[matplotlib.figure.Figure]:
         width, height = figure.size_in
         below = _add_legend(canvas, axes, width) * _LEGEND_ROW_IN
         canvas.set_size_inches(width, height + below)
-        across, up = width - _LEFT_IN - _RIGHT_IN, height - _TOP_IN - _BOTTOM_IN
+        left = _LEFT_IN if axes.get_ylabel() else _BARE_IN + 0.1
+        bottom = _BOTTOM_IN if axes.get_xlabel() else _BARE_IN
+        across, up = width - left - _RIGHT_IN, height - _TOP_IN - bottom
         total = height + below
-        axes.set_position(
-            (_LEFT_IN / width, (_BOTTOM_IN + below) / total, across / width, up / total)
-        )
+        axes.set_position((left / width, (bottom + below) / total, across / width, up / total))
         yield canvas
 
 
@@ -99,8 +101,10 @@ def _add_legend(canvas: matplotlib.figure.Figure, axes: Axes, width_in: float) -
     if not lines:
         return 0
     labels = [printable(shorten(str(line.get_label()), 54)) for line in lines]
-    entry_in = 0.42 + 0.053 * max(map(len, labels))
-    columns = min(max(int(width_in / entry_in), 1), len(lines))
+    entries_in = np.array([0.38 + 0.053 * len(label) for label in labels])
+    columns = len(lines)
+    while columns > 1 and sum(map(max, np.array_split(entries_in, columns))) > width_in:
+        columns -= 1
     legend = canvas.legend(
         lines,
         ["-"] * len(lines),

@@ -25,10 +25,10 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
     """Draw the figures, and drop each empty block and each heading with nothing under it."""
     kept: list[Block] = []
     for block in reversed([block for block in blocks if not _is_empty(block)]):
-        following = kept[-1] if kept else Heading("")
-        bare = isinstance(block, Heading) and isinstance(following, Heading)
-        if not (bare and following.level <= block.level):
-            kept.append(block)
+        after = kept[-1] if kept else Heading("")
+        if isinstance(block, Heading) and isinstance(after, Heading) and after.level <= block.level:
+            continue
+        kept.append(block)
     pictures: dict[str, bytes] = {}
     marks = ["Simulated"] * document.simulated + ["Nominal levels"] * document.nominal
     title = document.title.strip() or "Measurement report"

@@ -93,8 +93,8 @@
   block(breakable: it.rows.len() > 10 or prose, table(
     columns: it.columns.enumerate().map(width),
     align: it.columns.map(column => if column.width == "number" { right } else { left }),
-    inset: (x: 4pt, y: 3.2pt),
-    stroke: (bottom: 0.4pt + rule),
+    inset: (x: if prose { 6pt } else { 4pt }, y: 3.2pt),
+    stroke: (x: none, top: none, bottom: 0.4pt + rule),
     fill: (_, y) => if y == 0 { rgb("#e9eef3") },
     table.header(..it.columns.map(head)),
     ..it.rows.flatten().map(cell),

@@ -103,7 +103,8 @@ def measure_envelope(
             return None
         return min(papr_db, _STEP_DB * int(np.argmax(ccdf <= share)))
 
-    shown = np.unique(np.linspace(0, max(np.count_nonzero(ccdf) - 1, 0), 200).astype(int))
+    last = max(int(np.count_nonzero(ccdf)) - 1, 0)
+    shown = np.unique(np.linspace(0, last, 200).astype(int))
     levels = (papr_db, level_at(1e-3), level_at(1e-4))
     return Envelope(mean, *levels, shown * _STEP_DB, ccdf[shown], sample, peaks, means)
 

@@ -154,13 +154,13 @@ def _follow_clock(loop: _Loop, y: IQ, delay: float, coherence: int) -> IQ | None
 def _rough_amplifier(x: IQ, y: IQ, starts: Ints) -> Callable[[IQ], IQ]:
     """Return the polynomial in |x| that takes x to y, whatever phase each block has."""
     phases = np.angle(np.add.reduceat(x.conj() * y, starts))
-    y = y * np.repeat(np.exp(-1j * phases), np.diff(starts, append=y.size))
+    still = y * np.repeat(np.exp(-1j * phases), np.diff(starts, append=y.size))
     peak, some = float(np.abs(x).max()) or 1.0, slice(None, None, x.size // 8192 + 1)
 
     def terms(z: IQ) -> IQ:
         return z[:, None] * np.vander(np.abs(z) / peak, 6)
 
-    weights = np.linalg.lstsq(terms(x[some]), y[some], rcond=1e-6)[0]
+    weights = np.linalg.lstsq(terms(x[some]), still[some], rcond=1e-6)[0]
     return lambda z: z * np.polyval(weights, np.abs(z) / peak)
 
 
@@ -173,7 +173,7 @@ def _curves(x: IQ, y: IQ, starts: Ints) -> Transfer | None:
     if not kept.size:
         return None
     middles = starts + np.diff(starts, append=y.size) / 2
-    gain = np.ones(counts.size, np.complex128)
+    gain: IQ = np.ones(counts.size, np.complex128)
     # The phase is followed against the distorted signal, or it would take some AM/PM with it.
     for _ in range(3):
         phase = np.unwrap(np.angle(np.add.reduceat(y * (gain[bins] * x).conj(), starts)))
@@ -183,7 +183,7 @@ def _curves(x: IQ, y: IQ, starts: Ints) -> Transfer | None:
         y = y * np.exp(-1j * (np.polyval(line, time) + wander))
         product = y * x.conj()
         sums = np.bincount(bins, product.real) + 1j * np.bincount(bins, product.imag)
-        gain = sums / np.where(energy > 0, energy, 1)
+        gain = np.asarray(sums / np.where(energy > 0, energy, 1), np.complex128)
     inputs, phase = energy[kept] / counts[kept], np.unwrap(np.angle(gain[kept]))
     origin = _small_signal_phase(inputs, phase, counts[kept])
     # Half of the scatter is spread evenly over the levels, so that the rare peaks show.

@@ -15,7 +15,8 @@ from .signal import has
 CONSTELLATION_KEY = (
     "Equalised symbols at unit mean energy; darker is denser, on a logarithmic scale."
 )
-_DENSITY = LinearSegmentedColormap.from_list("density", ["#c9e2f5", "#4a9fd8", "#0b4f8a"])
+_BLUES = LinearSegmentedColormap.from_list("density", ["#d3e8f8", "#7dbbe8", "#2379bd"])
+_DENSITY = _BLUES.with_extremes(bad=(1, 1, 1, 0))  # clear black would leave a grey halo in a PDF
 _FEW_SYMBOLS = 3000
 _EYE_TRACES = 300
 
@@ -25,7 +26,7 @@ def constellation(
 ) -> Figure | None:
     """With `small`, a title and a caption, give a thumbnail, which has no legend."""
     dense = has(traces, "constellation.density", "constellation.extent")
-    dense = dense and traces["constellation.density"].any()
+    dense = dense and bool(traces["constellation.density"].any())
     dots = has(traces, "constellation.sample")
     if not dense and not dots:
         return None
@@ -56,9 +57,11 @@ def constellation(
                     line.set_label(label)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="I", ylabel="Q", aspect="equal")
         axes.locator_params(nbins=4)
+        if small:
+            axes.set(xlabel="", ylabel="")
 
     if small:
-        return Figure(*small, draw, (2.35, 2.11))
+        return Figure(*small, draw, (2.35, 2.2))
     caption = CONSTELLATION_KEY if dense else "Equalised symbols at unit mean energy."
     if not locked:
         caption = "The symbols as far as the receiver got. It did not lock: this is no measurement."
@@ -76,6 +79,7 @@ def eye(traces: Traces) -> Figure | None:
             LineCollection(lines, color=COLOURS[0], alpha=0.25, linewidth=0.4, rasterized=True)
         )
         axes.margins(x=0)
+        axes.locator_params("x", nbins=4)
         axes.autoscale_view()
         axes.set(xlabel="Time (symbols)", ylabel="I")
 

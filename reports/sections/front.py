@@ -66,9 +66,10 @@ def _verdict(document: Document) -> Notice:
 
 
 def _limits(document: Document) -> Table:
-    columns = [Column("Figure", width="word"), Column("Where", width="prose")]
+    columns = [Column("Figure", width="word"), Column("Verdict", width="word")]
+    columns += [Column("Where", width="prose")]
     columns += [Column(label) for label in ("Min", "Max", "Worst", "Margin")]
-    columns += [Column("Verdict", width="word"), Column("Remark", width="prose")]
+    columns += [Column("Remark", width="prose")]
     rows = [_limit(limit, document.nominal) for limit in document.limits]
     if not any(row[-1].text for row in rows):
         columns, rows = columns[:-1], [row[:-1] for row in rows]
@@ -90,10 +91,10 @@ def _limit(limit: Row, nominal: bool) -> list[Cell]:
     tone = _TONES.get(verdict, "plain")
     return [
         Cell(quantity(key).label),
+        Cell(verdict.capitalize(), tone),
         Cell(str(limit.get("where") or "every point")),
         *(Cell(with_unit(key, limit.get(side), exact=True)) for side in ("min", "max")),
         Cell(worst),
         Cell(margin),
-        Cell(verdict.capitalize(), tone),
         Cell(str(limit.get("reason") or "")),
     ]

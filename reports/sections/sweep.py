@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def sweep(document: Document) -> Iterator[Block]:
     others = [key for key in limited if key not in _POWER_KEYS + _QUALITY_KEYS]
     yield from front(document, list(_key_figures(document, quiet)))
     yield Heading("Curves")
-    yield Figures([*_level_curves(document, quiet), *_noise_curves(document)])
+    yield Figures(list(_level_curves(document, quiet)))
+    yield from _noise_curves(document)
     yield Heading("Constellations")
     yield _gallery(document, quiet)
     yield from _detail(document, quiet)
@@ -57,7 +59,7 @@ def _quietest(document: Document) -> list[Point]:
     if noise is None:
         return list(document.points)
     ratios = np.nan_to_num(column(document.points, noise), nan=math.inf, posinf=math.inf)
-    return [document.points[index] for index in np.flatnonzero(ratios == ratios.max())]
+    return [document.points[index] for index in np.flatnonzero(ratios == ratios.max()).tolist()]
 
 
 def _noise_note(document: Document, quiet: Sequence[Point]) -> str:
@@ -89,14 +91,15 @@ def _key_figures(document: Document, quiet: Sequence[Point]) -> Iterator[KeyFigu
             continue
         index = int(np.nanargmin(sign * values))
         note = _where(document, quiet[index])
-        if np.isfinite(values).sum() == 1:
+        everywhere = sign * column(document.points, key)
+        if np.isfinite(everywhere).sum() == 1:
             label = quantity(key).label
         else:
-            note += f"; {'up' if sign > 0 else 'down'} to "
-            note += f"{with_unit(key, sign * np.nanmax(sign * values))} elsewhere"
+            worst = with_unit(key, sign * np.nanmax(everywhere))
+            note = f"At {note}. " * bool(note) + f"{'Highest' if sign > 0 else 'Lowest'}: {worst}."
         if key == "output_dbm" and document.nominal:
             label += ", nominal"
-        yield KeyFigure(label, with_unit(key, values[index]), note.lstrip("; "))
+        yield KeyFigure(label, with_unit(key, values[index]), note)
 
 
 def _level_curves(document: Document, quiet: Sequence[Point]) -> Iterator[Figure | None]:
@@ -121,15 +124,19 @@ def _level_curves(document: Document, quiet: Sequence[Point]) -> Iterator[Figure
         yield against(document, curves, x, "information_bits", note=note)
 
 
-def _noise_curves(document: Document) -> Iterator[Figure | None]:
+def _noise_curves(document: Document) -> Iterator[Figures]:
     if (x := _swept(document, _NOISES)) is None:
         return
     points = document.points
     curves = grouped(points, [key for key in varied(document, points) if key != x])
     theory = list(_theory(points, x))
     note = "Theory is a linear channel with white noise." if theory else ""
-    yield error_ratio(document, curves, x, theory, note=note)
-    yield against(document, curves, x, "information_bits")
+    figures = [error_ratio(document, curves, x, theory, note=note)]
+    figures += [against(document, curves, x, "information_bits")]
+    if len(curves) > 4:
+        yield Figures([replace(each, size_in=(7.15, 3.0)) for each in figures if each], columns=1)
+    else:
+        yield Figures(figures)
 
 
 def _theory(points: Sequence[Point], x: str) -> Iterator[tuple[str, Reals, Reals]]:
