@@ -1,0 +1,30 @@
+"""The outside world: the rig and its guard, the simulator, drivers and file formats."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .capture import Capture
+    from .models import load_predistorter, save_predistorter
+    from .rig import Rig
+    from .rig_file import load_rig
+    from .roles import InstrumentError, Receiver, Source
+
+__all__ = [
+    "Capture",
+    "InstrumentError",
+    "Receiver",
+    "Rig",
+    "Source",
+    "load_predistorter",
+    "load_rig",
+    "save_predistorter",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that reading a file does not load the simulator.
+    for home in ("capture", "roles", "models", "rig", "rig_file") if name in __all__ else ():
+        if hasattr(module := import_module(f".{home}", __name__), name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..dsp.channel.periodic import Lines, Response
 from ..dsp.errors import InputError
@@ -55,6 +56,21 @@ def call_bounded(action: Callable[[], None], wait_s: float) -> None:
         raise interrupt
 
 
+class _Fed:
+    """A waveform as it reaches the amplifier."""
+
+    def __init__(self, waveform: Waveform, feed: Response | None) -> None:
+        sent = Lines.of(waveform)
+        self.waveform, self._lines = waveform, sent.filtered(feed)
+        if not self._lines.mean_power:
+            raise InputError("The waveform is silent, so it has no level. Send a signal.")
+        self.gain_db = 10 * math.log10(self._lines.mean_power / sent.mean_power)
+
+    @cached_property
+    def papr_db(self) -> float:
+        return 10 * math.log10(self._lines.peak_power() / self._lines.mean_power)
+
+
 class Guard:
     """Holds the source, and lets it play only what the ratings allow.
 
@@ -73,13 +89,17 @@ class Guard:
         self.ratings, self.wait_s = ratings, wait_s
         self._source, self._feed = source, feed
         self._loaded: tuple[Waveform, float | None] | None = None
-        self._known: tuple[Waveform, float, float] | None = None
+        self._known: _Fed | None = None
         self._may_be_on = False
+
+    def papr_db(self, waveform: Waveform) -> float:
+        """Return how far the envelope peaks above its mean, at the amplifier's input."""
+        return self._fed(waveform).papr_db
 
     def ceiling_dbm(self, waveform: Waveform) -> float:
         """Return the highest mean input at which this waveform may play."""
         mean, peak = self.ratings.max_input_dbm, self.ratings.max_peak_input_dbm
-        by_peak = math.inf if peak is None else peak - self._fed(waveform)[1]
+        by_peak = math.inf if peak is None else peak - self.papr_db(waveform)
         return min(by_peak, math.inf if mean is None else mean)
 
     def check(self, input_dbm: float, waveform: Waveform | None = None) -> None:
@@ -93,7 +113,7 @@ class Guard:
                 f"{mean:+g}. It was not sent. Lower the level, or raise the rating if the "
                 "amplifier allows it."
             )
-        crest_dbm = input_dbm + (0 if waveform is None or peak is None else self._fed(waveform)[1])
+        crest_dbm = input_dbm + (0 if waveform is None or peak is None else self.papr_db(waveform))
         if peak is not None and crest_dbm > peak + _ROUNDING_DB:
             raise DriveLimitError(
                 f"At a mean input of {input_dbm:+.2f} dBm the signal peaks at {crest_dbm:+.2f} "
@@ -106,7 +126,7 @@ class Guard:
         """Play a waveform at a mean input; return the input that the source's read-back gives."""
         with self.off_on_error():
             self.check(input_dbm, waveform)
-            gain_db = self._fed(waveform)[0]
+            gain_db = self._fed(waveform).gain_db
             if self._loaded != (waveform, frequency_hz):
                 self.off()  # the old level may be too much for the new peaks
                 self._loaded = None
@@ -151,14 +171,7 @@ class Guard:
             self.off()
             raise
 
-    def _fed(self, waveform: Waveform) -> tuple[float, float]:
-        """Return the feed's gain for this waveform and, if peaks are rated, the PAPR after it."""
-        if self._known is None or self._known[0] is not waveform:
-            sent = Lines.of(waveform)
-            fed = sent.filtered(self._feed)
-            if not fed.mean_power:
-                raise InputError("The waveform is silent, so it has no level. Send a signal.")
-            rated = self.ratings.max_peak_input_dbm is not None
-            papr_db = 10 * math.log10(fed.peak_power() / fed.mean_power) if rated else 0.0
-            self._known = (waveform, 10 * math.log10(fed.mean_power / sent.mean_power), papr_db)
-        return self._known[1:]
+    def _fed(self, waveform: Waveform) -> _Fed:
+        if self._known is None or self._known.waveform is not waveform:
+            self._known = _Fed(waveform, self._feed)
+        return self._known

@@ -42,7 +42,7 @@ class SimulatorSettings(Settings):
     gain_imbalance_db: Number = Field(0.0, ge=-20, le=20)
     quadrature_error_deg: Number = Field(0.0, gt=-90, lt=90)
     iq_offset_db: Annotated[Number, Field(ge=-200, le=20)] | None = None
-    echoes: Annotated[list[Echo], Field(max_length=64), BeforeValidator(as_list)] = []
+    echoes: Annotated[list[Echo], BeforeValidator(as_list)] = Field(default=[], max_length=64)
     channels: Count = Field(1, ge=1, le=16)
     carrier_offset_hz: Number = 0.0
     clock_offset_ppm: Number = Field(0.0, ge=-10_000, le=10_000)
