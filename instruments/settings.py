@@ -186,8 +186,8 @@ def _explain(root: type[Settings], fault: Mapping[str, Any]) -> str:
         cause = "it is empty or too short. Fill it in, or leave the key out."
     else:
         wanted = {
-            "model_type": "a table of keys, such as [name] or { key = 1 }",
-            "dict_type": "a table of keys, such as [name] or { key = 1 }",
+            "model_type": "a table of keys, such as [name] or {{ key = 1 }}",
+            "dict_type": "a table of keys, such as [name] or {{ key = 1 }}",
             "string_type": "one text, in quotes",
             "bool_type": "true or false, without quotes",
             "greater_than": "more than {gt:.9g}",
@@ -197,9 +197,7 @@ def _explain(root: type[Settings], fault: Mapping[str, Any]) -> str:
             "too_long": "at most {max_length} values",
             "string_too_long": "at most {max_length} characters",
         }.get(kind, "")
-        remedy = (
-            f"Give {wanted.format(**context) if context else wanted}" if wanted else fault["msg"]
-        )
+        remedy = f"Give {wanted.format(**context)}" if wanted else fault["msg"]
         cause = f"{given!r:.40} will not do. {remedy}."
     return f"{place[1:]}: {cause}" if place else cause
 

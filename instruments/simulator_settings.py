@@ -36,18 +36,18 @@ class SimulatorSettings(Settings):
     """The keys are those of docs/simulator.md."""
 
     amplifier: Text = "dvb-ka"
-    smoothness: Number = Field(2.0, ge=0.1, le=1000)
+    smoothness: Number = Field(default=2.0, ge=0.1, le=1000)
     filters: Name[Literal["none", "dvb"]] = "none"
     bandwidth_hz: Hertz = TRANSPONDER_HZ
-    gain_imbalance_db: Number = Field(0.0, ge=-20, le=20)
-    quadrature_error_deg: Number = Field(0.0, gt=-90, lt=90)
+    gain_imbalance_db: Number = Field(default=0.0, ge=-20, le=20)
+    quadrature_error_deg: Number = Field(default=0.0, gt=-90, lt=90)
     iq_offset_db: Annotated[Number, Field(ge=-200, le=20)] | None = None
     echoes: Annotated[list[Echo], BeforeValidator(as_list)] = Field(default=[], max_length=64)
-    channels: Count = Field(1, ge=1, le=16)
+    channels: Count = Field(default=1, ge=1, le=16)
     carrier_offset_hz: Number = 0.0
-    clock_offset_ppm: Number = Field(0.0, ge=-10_000, le=10_000)
+    clock_offset_ppm: Number = Field(default=0.0, ge=-10_000, le=10_000)
     phase_noise_dbc_hz: Annotated[Number, Field(ge=-300, lt=0)] | None = None
-    linewidth_hz: Number = Field(0.0, ge=0, le=1e12)
+    linewidth_hz: Number = Field(default=0.0, ge=0, le=1e12)
     phase_noise_mask: Text | None = None
     noise_dbm_hz: Annotated[Number, Field(ge=-300, le=100)] | None = None
     adc_bits: Annotated[Count, Field(ge=2, le=24)] | None = None

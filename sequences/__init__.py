@@ -1,0 +1,5 @@
+"""Measurement procedures and training loops."""
+
+from .sequence import Point, Result, Sequence
+
+__all__ = ["Point", "Result", "Sequence"]

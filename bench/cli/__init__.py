@@ -1,0 +1,142 @@
+"""The `ampbench` command."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from .common import Status, printable, warn
+
+__all__ = ["main"]
+
+# Each is a function in the module of the same name. Such a module imports nothing heavy at its top.
+COMMANDS = [
+    "demo",
+    "run",
+    "check",
+    "info",
+    "generate",
+    "constellation",
+]
+_CLEAN_UP_S = 10.0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default that of the command line, and return its exit status."""
+    args = list(sys.argv[1:] if argv is None else argv)
+    debug = "--debug" in args
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a console that lacks ° or µ
+    with _signals_as_interrupts() as received, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: warn(message)
+        try:
+            _app()([arg for arg in args if arg != "--debug"] or ["--help"], prog_name="ampbench")
+            status = 0
+        except SystemExit as stop:
+            status = int(stop.code or 0)
+        except KeyboardInterrupt:
+            status = 128 + signal.SIGINT
+        except Exception as error:
+            if debug:
+                traceback.print_exc()
+            status = _explain(error)
+    if received:
+        print(f"Stopped by {received[0].name}.", file=sys.stderr)
+        return 128 + received[0]
+    return int(status)
+
+
+def _app() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name in COMMANDS:
+        app.command(name)(getattr(importlib.import_module(f".{name}", __name__), name))
+    return app
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"ampbench {metadata.version('ampbench')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A test bench for RF power amplifiers. Start with `ampbench demo`.
+
+    Exit status: 0 done; 1 a limit was missed or inconclusive, or nothing locked; 2 bad input;
+    3 instrument fault. Add --debug to any command to see the traceback of an error.
+    """
+
+
+def _explain(error: Exception) -> Status:
+    from ...dsp.errors import InputError
+    from ...instruments.roles import InstrumentError
+
+    if isinstance(error, InputError):
+        status, message = Status.BAD_INPUT, str(error)
+    elif isinstance(error, InstrumentError):
+        status, message = Status.INSTRUMENT_FAULT, str(error)
+    elif isinstance(error, MemoryError):
+        status, message = Status.BAD_INPUT, "There is not enough memory. Ask for fewer samples."
+    elif isinstance(error, OSError) and error.filename is not None:
+        status = Status.BAD_INPUT
+        message = f"{error.filename}: {error.strerror}. Check the name, permissions and free space."
+    else:
+        status = Status.BUG
+        message = (
+            f"ampbench itself failed ({type(error).__name__}: {error}). "
+            "Run it again with --debug, and report what it prints."
+        )
+    notes = getattr(error, "__notes__", [])
+    print(printable("\n".join([f"Error: {message}", *notes])), file=sys.stderr)
+    return status
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[list[signal.Signals]]:
+    """Raise KeyboardInterrupt on each signal that asks us to stop, so that clean-up runs."""
+    received: list[signal.Signals] = []
+    quiet_until, pid = 0.0, os.getpid()
+
+    def stop(number: int, _frame: object) -> None:
+        nonlocal quiet_until
+        if os.getpid() != pid:  # a forked worker has inherited this handler
+            os._exit(128 + number)
+        received.append(signal.Signals(number))
+        # An impatient second Ctrl-C must not cut short the clean-up that turns RF off.
+        if time.monotonic() >= quiet_until:
+            quiet_until = time.monotonic() + _CLEAN_UP_S
+            raise KeyboardInterrupt
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -41,8 +41,9 @@ def dvb_filter(name: str, *, bandwidth_hz: float = TRANSPONDER_HZ) -> Filter:
     """Return the "imux" or "omux", stretched from 36 MHz to `bandwidth_hz`."""
     table, stretch = _table("filters", name), bandwidth_hz / TRANSPONDER_HZ
     gain_db, delay_ns = np.array(table["gain_db"]), np.array(table["delay_ns"])
-    offset_mhz = np.linspace(*table["gain_span_mhz"][:2], num=gain_db.size)
-    drawn_mhz = np.linspace(*table["delay_span_mhz"][:2], num=delay_ns.size)
+    spans = table["gain_span_mhz"], table["delay_span_mhz"]
+    offset_mhz = np.linspace(spans[0][0], spans[0][1], gain_db.size)
+    drawn_mhz = np.linspace(spans[1][0], spans[1][1], delay_ns.size)
     delay_s = np.interp(offset_mhz, drawn_mhz, delay_ns) * 1e-9
     return Filter(offset_mhz * 1e6 * stretch, gain_db, delay_s / stretch)
 

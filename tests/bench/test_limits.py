@@ -1,0 +1,70 @@
+import math
+
+import pytest
+
+from ampbench.bench.limits import Limit, row_verdict, run_verdict
+
+EVM = Limit("evm_rms_pct", 0, 10, {})
+
+
+@pytest.mark.parametrize(
+    ("limit", "row", "verdict"),
+    [
+        (EVM, {"evm_rms_pct": 10.0, "locked": True}, "pass"),
+        (EVM, {"evm_rms_pct": 10.001}, "fail"),
+        (EVM, {"evm_rms_pct": math.nan}, "inconclusive"),
+        (EVM, {"evm_rms_pct": None}, "inconclusive"),
+        (EVM, {}, "inconclusive"),
+        (EVM, {"evm_rms_pct": 1.0, "clipped": True}, "inconclusive"),
+        (EVM, {"evm_rms_pct": 1.0, "levelled": False}, "inconclusive"),
+        (EVM, {"evm_rms_pct": 1.0, "calibrated": False}, "pass"),
+        (Limit("mer_db", 20, None, {}), {"mer_db": math.inf}, "inconclusive"),
+        (Limit("acpr_db", None, -20, {}), {"acpr_db": -30.0, "locked": False}, "inconclusive"),
+        (
+            Limit("output_dbm", 20, None, {}),
+            {"output_dbm": 25, "calibrated": False},
+            "inconclusive",
+        ),
+        (Limit("obo_db", None, 3, {}), {"obo_db": 9, "calibrated": False}, "inconclusive"),
+        (Limit("ber", None, 1e-6, {}), {"ber": 0.0, "ber_high": 4e-5}, "inconclusive"),
+        (Limit("ber", None, 1e-4, {}), {"ber": 0.0, "ber_high": 4e-5}, "pass"),
+        (Limit("ber", None, 1e-4, {}), {"ber": 1e-3, "ber_low": 9e-4}, "fail"),
+    ],
+)
+def test_only_a_sound_figure_inside_its_bounds_passes(limit, row, verdict):
+    outcome = limit.outcome([row])
+    assert (
+        row_verdict([limit], row) == outcome["verdict"] == run_verdict([outcome], [row]) == verdict
+    )
+    assert bool(outcome["reason"]) == (verdict != "pass")
+
+
+def test_the_worst_row_decides():
+    rows = [{"evm_rms_pct": value} for value in (3, 12, None, 14, 5)]
+    outcome = EVM.outcome(rows)
+    assert [outcome[key] for key in ("verdict", "measured", "margin", "row")] == ["fail", 14, -4, 3]
+
+
+def test_a_limit_that_matches_no_row_fails():
+    outcome = Limit("evm_rms_pct", None, 8, {"ibo_db": [11]}).outcome([{"ibo_db": 12.0}])
+    assert (outcome["verdict"], outcome["reason"]) == ("fail", "it matches no row")
+
+
+def test_where_takes_planned_levels_any_case_and_typed_numbers():
+    where = {"obo_db": [3], "case": ["High"], "frequency_hz": ["2.4 GHz"], "code_rate": ["4/5"]}
+    row = {
+        "obo_db": 3.004,
+        "target_obo_db": 3.0,
+        "case": "HIGH",
+        "frequency_hz": 2.4e9,
+        "code_rate": 0.8,
+    }
+    limit = Limit("mer_db", 0, None, where)
+    assert limit.covers(row)
+    assert not any(limit.covers(row | {key: None}) for key in row.keys() - {"obo_db"})
+
+
+def test_an_unfinished_run_passes_nothing_and_a_run_without_lock_is_inconclusive():
+    assert EVM.outcome([{"evm_rms_pct": 1}], finished=False)["verdict"] == "inconclusive"
+    assert run_verdict([], [{"locked": False}]) == "inconclusive"
+    assert run_verdict([], [{"locked": False}, {"locked": True}]) == "pass"
