@@ -49,9 +49,14 @@ def prbs(degree: int, count: int, *, start: Bits | None = None) -> Bits:
     """Return `count` bits of a PRBS, not inverted. The first `degree` are `start`, or all ones."""
     if degree not in PRBS_TAPS:
         raise InputError(f"There is no PRBS of degree {degree}. Choose 7, or 9 to 31.")
-    bits = np.zeros(max(count, degree), np.uint8)
-    bits[:degree] = 1 if start is None else start
-    taps, done = np.array(PRBS_TAPS[degree]), degree
+    return recur(PRBS_TAPS[degree], np.ones(degree, np.uint8) if start is None else start, count)
+
+
+def recur(delays: tuple[int, ...], start: Bits, count: int) -> Bits:
+    """Continue `start` to `count` bits, each the XOR of those `delays` back (longest first)."""
+    taps, done = np.array(delays), delays[0]
+    bits = np.zeros(max(count, done), np.uint8)
+    bits[:done] = start
     while done < count:
         # Squaring the polynomial doubles every tap, so ever longer runs can be filled at once.
         if done >= 2 * taps[0]:

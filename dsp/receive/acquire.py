@@ -1,0 +1,243 @@
+"""Converge on one window: equaliser, carrier, timing and pulse, each refined against the others."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+
+from ..arrays import IQ, Reals, mean_power, power
+from ..constellations import Constellation
+from .frontend import Feed, Tuning, half_symbol_times, sample_at
+from .identify import best_sibling, fit_constellation, identify
+from .lock import LEAST_EVIDENCE, no_phase
+from .matching import Placing
+from .patterns import Loop, best_lag, likeness
+from .pulse import fit_rolloff, strongest_path
+from .result import NoLock
+from .search import Request
+from .slicer import slicer_for
+from .smoothing import cis, line_fit, neighbours, peak_position
+from .taps import Window, dispersion, fit_cma, fit_length, fit_target, spike
+from .tracking import Guide, Track, choose_windows, refine, sound_part, timing_error
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A window of symbols with all that it took to recover them.
+
+    If `mirrored`, the guide's constellation is the image of the one that was named. A link that
+    was trained has the `placing` of the known data, counted from its first symbol.
+    """
+
+    feed: Feed
+    tuning: Tuning
+    times: Reals
+    channel: int
+    window: Window
+    taps: IQ
+    raw: IQ
+    track: Track
+    guide: Guide
+    mirrored: bool = False
+    placing: Placing | None = None
+
+    def symbols(self) -> IQ:
+        """Return the equalised symbols on the constellation's scale."""
+        return self.track.symbols(self.raw)
+
+    def target(self) -> IQ:
+        """Return what the equaliser's output would be without noise or distortion."""
+        points = self.guide.decide(self.symbols(), self.track.variance).points
+        return (points + self.track.bias) / self.track.gain()
+
+
+def open_window(feed: Feed, tuning: Tuning, times: Reals, reach: int) -> Window:
+    """Sample the matched filter twice a symbol, with `reach` samples to spare at both ends."""
+    return Window(sample_at(feed, tuning, half_symbol_times(times, reach)), reach)
+
+
+def hum_of(tuning: Tuning, times: Reals) -> IQ | None:
+    """Return the radio's 0 Hz as it sounds after mixing, if that is in the band."""
+    inside = abs(tuning.offset) * tuning.period < (1 + tuning.rolloff) / 2
+    return cis(-2 * np.pi * tuning.offset * times) if inside else None
+
+
+def most_half_taps(symbols: int, channels: int, equalizer: str) -> int:
+    """Return how far the equaliser may reach, with at least 16 symbols behind each tap."""
+    if equalizer == "none":
+        return 0
+    return max(
+        min(symbols // (32 * channels), 63 if channels == 1 else 31 if channels < 5 else 7), 0
+    )
+
+
+def blind_starts(window: Window, channel: int, most: int) -> Iterator[IQ]:
+    """Yield first taps to try: CMA's as long as they clearly open the eye, and none at all."""
+    plain = taps = spike(len(window.samples), channel)
+    cost, shorter = dispersion(window.output(plain)), []
+    for half in sorted({min(half, most) for half in (2, 7, 15, 31)}):
+        trial = fit_cma(window, taps, half)
+        energy = power(window.output(trial))
+        energy /= energy.mean() + 1e-30
+        new = float(np.mean(energy**2))
+        chance = 2 * float(np.mean(energy * (new - energy) ** 2)) / max(2 - new, 0.05)
+        if cost - new > 2 * chance * (trial.size - taps.size) / window.count + 1e-5:
+            shorter.append(taps)
+            taps, cost = trial, new
+    yield taps
+    if shorter:
+        yield plain
+    elif most:
+        yield fit_cma(window, plain, min(most, 7))
+
+
+def blind_link(
+    feed: Feed,
+    tuning: Tuning,
+    times: Reals,
+    channel: int,
+    window: Window,
+    taps: IQ,
+    request: Request,
+) -> Link:
+    """Lay the constellation over the output of these taps."""
+    raw = window.output(taps)
+    constellation = request.constellation or identify(raw[:8192]).constellation
+    fit = fit_constellation(raw, constellation)
+    if fit.evidence < LEAST_EVIDENCE / 2:
+        name = constellation.name if request.constellation else "any built-in constellation"
+        raise no_phase(name, fit.evidence)
+    guide = Guide(slicer_for(fit.constellation), hum=hum_of(tuning, times))
+    return Link(feed, tuning, times, channel, window, taps, raw, fit.track, guide, fit.mirrored)
+
+
+def trained_link(
+    feed: Feed,
+    tuning: Tuning,
+    times: Reals,
+    channel: int,
+    window: Window,
+    constellation: Constellation,
+    pattern: Loop,
+) -> Link:
+    """Find the known symbols in the unequalised ones, whatever the carrier does."""
+    raw = window.plain(channel)
+    steps = (raw[1:] * raw[:-1].conj())[:16384]
+    known_steps = np.roll(pattern.symbols, -1) * pattern.symbols.conj()
+    tries = []
+    for mirrored in (False, True):
+        placed = replace(pattern, shift=best_lag(steps.conj() if mirrored else steps, known_steps))
+        placing = Placing(placed, 1 + 0j, mirrored)
+        known = placing.upright(placed.take(0, raw.size)[0])
+        track = known_track(raw, known)
+        score = abs(likeness(raw * cis(-track.phase), known))
+        tries.append((score - 0.02 * mirrored, placing, known, track))
+    score, placing, known, track = max(tries, key=lambda trial: trial[0])
+    if score < 0.5:
+        found = f"the known symbols were not found (likeness {score:.2f})"
+        raise NoLock("pattern", found, "likeness over 0.5", "Check that this signal is playing.")
+    guide = Guide(slicer_for(constellation), known, hum_of(tuning, times))
+    taps = spike(len(window.samples), channel)
+    return Link(feed, tuning, times, channel, window, taps, raw, track, guide, placing=placing)
+
+
+def known_track(raw: IQ, known: IQ) -> Track:
+    """Return a first phase and level, from symbols that are known."""
+    match = raw * known.conj()
+    size = scipy.fft.next_fast_len(4 * match.size, real=True)
+    line = np.abs(scipy.fft.fftshift(scipy.fft.fft(match, size)))
+    turns = (peak_position(line, int(line.argmax())) - size // 2) / size
+    ramp = 2 * np.pi * turns * np.arange(match.size)
+    match = match * cis(-ramp)
+    best = (float(np.abs(match.sum())), np.full(match.size, np.angle(match.sum())), 0)
+    for width in (w for w in (449, 75, 15) if 2 * w < match.size):
+        angle = np.angle(neighbours(match, width))
+        if (fit := float(np.sum((match * cis(-angle)).real))) > 1.01 * best[0]:
+            best = (fit, np.unwrap(angle), width)
+    level = math.log(max(best[0], 1e-30) / (mean_power(known) * known.size))
+    track = Track(ramp + best[1], np.full(match.size, level), 1.0)
+    variance = max(mean_power(track.symbols(raw) - known), 1e-12)
+    return replace(track, variance=variance, windows=track.windows | {"phase": best[2]})
+
+
+def converge(link: Link, request: Request, most: int) -> Link:
+    """Refine every estimate until none gains any more."""
+    for round_ in range(8):
+        before = link.track.variance
+        link = _settle_taps(link, request, most)
+        if round_ in (0, 2):
+            link = replace(link, track=choose_windows(link.raw, link.track, link.guide))
+        if request.constellation is None and not link.mirrored and round_ < 3:
+            named = link.guide.slicer.constellation
+            sibling = best_sibling(link.symbols()[:8192], named, link.track.variance)
+            link = replace(link, guide=replace(link.guide, slicer=slicer_for(sibling)))
+        if round_ >= 3 and link.track.variance > 0.98 * before - 1e-9:
+            break
+        link = _retune(link, request, most, trim=round_ > 0)
+    return link
+
+
+def _settle_taps(link: Link, request: Request, most: int) -> Link:
+    """Alternate decisions and least squares: the SDD cost, maximised as in EM."""
+    for step in range(12):
+        before = link.track.variance
+        link = _refit(link, request, link.target(), most if step % 4 == 0 else None)
+        if link.track.variance > 0.98 * before:
+            break
+    return link
+
+
+def _refit(link: Link, request: Request, target: IQ, most: int | None) -> Link:
+    """Fit the taps to `target`, choosing their number afresh if `most` is given."""
+    window, taps = link.window, link.taps
+    if request.equalizer == "cma" and link.placing is None:
+        taps = taps if most is None else next(blind_starts(window, link.channel, most))
+    elif most is None:
+        taps = fit_target(window, taps, target, taps.shape[1] // 2)[0]
+    else:
+        plain = window.plain(link.channel)
+        start = spike(len(taps), link.channel) * (np.vdot(plain, target) / np.vdot(plain, plain))
+        taps = fit_length(window, start, target, most)
+    raw = window.output(taps)
+    factor = complex(np.vdot(target, target) / np.vdot(target, raw))
+    raw = raw * factor
+    return replace(link, taps=taps * factor, raw=raw, track=refine(raw, link.track, link.guide, 2))
+
+
+def _retune(link: Link, request: Request, most: int, *, trim: bool) -> Link:
+    """Sample again, on the carrier, clock and pulse that the decisions now show."""
+    symbols, target, track, tuning = link.symbols(), link.target(), link.track, link.tuning
+    points = link.guide.decide(symbols, track.variance).points
+    keep = sound_part(power(symbols - points)) if trim else slice(0, symbols.size)
+    channel, delay = strongest_path(link.window, target)
+    late, gained = timing_error(symbols[keep], points[keep], tuning.rolloff)
+    before, track = link.times[keep], track.cut(keep)
+    times = before + (delay - (late if gained > 0 else 0)) * tuning.period
+    index = np.arange(times.size, dtype=np.float64)
+    start, period = line_fit(index, times)
+    shift = line_fit(before - start, track.phase)[1] / (2 * np.pi)
+    track = replace(track, phase=track.phase - 2 * np.pi * shift * before)
+    target = target[keep] * cis(-2 * np.pi * shift * before)
+    tuning = Tuning(tuning.offset + shift, period, tuning.rolloff)
+    if request.rolloff is None:
+        wide = sample_at(link.feed, tuning, half_symbol_times(times, 0), matched=False)
+        tuning = replace(tuning, rolloff=fit_rolloff(wide[channel], target))
+    known, placing = link.guide.known, link.placing
+    if placing is not None and isinstance(placing.pattern, Loop):
+        moved = replace(placing.pattern, shift=placing.pattern.shift + keep.start)
+        placing = replace(placing, pattern=moved)
+    link = replace(
+        link,
+        tuning=tuning,
+        times=times,
+        channel=channel,
+        window=open_window(link.feed, tuning, times, link.window.reach),
+        track=track,
+        guide=Guide(
+            link.guide.slicer, None if known is None else known[keep], hum_of(tuning, times)
+        ),
+        placing=placing,
+    )
+    return _refit(link, request, target, most)

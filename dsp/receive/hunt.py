@@ -1,0 +1,183 @@
+"""Try the likely stretches, clocks and starting taps in turn, until one locks."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Samples, power
+from .acquire import (
+    Link,
+    blind_link,
+    blind_starts,
+    converge,
+    most_half_taps,
+    open_window,
+    trained_link,
+)
+from .band import Spectrum, share_in
+from .burst import Profile, Span, band_profile, find_bursts, same_colour, survey
+from .clock import LEAST_SCORE, Clock
+from .frontend import Feed
+from .lock import MOST_LOST, check_lock, lost_blocks, spinning_error
+from .matching import Matcher
+from .patterns import Loop
+from .result import NoLock, Stage
+from .search import (
+    LEAST_SYMBOLS,
+    Request,
+    best_clocks,
+    clock_failure,
+    find_bands,
+    first_timing,
+    look_at,
+)
+
+_LONG, _SHORT = 32768, 2048  # symbols in a window: a channel that moves needs the short one
+_MOST_BURSTS = 3
+
+
+@dataclass(eq=False)
+class Hunt:
+    """One search for lock, which keeps the stages of the attempt that got furthest.
+
+    With a `trainer`, the known symbols stand in where blind acquisition fails.
+    """
+
+    request: Request
+    trainer: Loop | None = None
+    stages: list[Stage] = field(default_factory=list)
+    bursts: list[Span] = field(default_factory=list)
+
+    def run(self, samples: Samples) -> tuple[Link, Span] | None:
+        """Return a converged link and the burst that it starts, or None."""
+        try:
+            feed, profile = survey(samples)
+        except NoLock as failure:
+            self.stages = [failure.stage]
+            return None
+        for span, symbols in self._windows(feed, profile):
+            whole = span.length == samples.length
+            where = "the whole capture" if whole else f"samples {span.start} to {span.stop}"
+            stages = [Stage("level", True, f"a signal in {where}", "a signal")]
+            try:
+                clean, spectrum = look_at(feed, span, self.request, symbols)
+                clocks = best_clocks(spectrum, self.request)
+            except NoLock as failure:
+                self._note([*stages, failure.stage])
+                continue
+            for clock in clocks:
+                link = self._attempt(clean, span, spectrum, clock, symbols, stages)
+                if link is not None:
+                    return link, span
+        return None
+
+    def _windows(self, feed: Feed, profile: Profile) -> Iterator[tuple[Span, int]]:
+        whole = Span(0, profile.length)
+        self.bursts, step_db = find_bursts(profile)
+        if not self.bursts:
+            spectrum = look_at(feed, whole, self.request, _LONG // 4)[1]
+            band = find_bands(spectrum, self.request)[0]
+            if share_in(spectrum, band) < 0.6 and band.width < 0.3:
+                self.bursts, step_db = find_bursts(band_profile(feed, band.centre, band.width))
+        spans = [*self.bursts[:_MOST_BURSTS], whole]
+        if self.bursts and step_db < 10 and same_colour(feed, self.bursts[0]):
+            spans = [whole, *spans[:-1]]
+        yield from ((span, _LONG) for span in spans)
+        span, period = spans[0], 1 / (self.request.rate or 0.25)
+        if span.length > 2 * _SHORT * period:
+            # The start may hold something else, at the same level.
+            for start in (span.start + span.length * part // 8 for part in (0, 1, 4, 7)):
+                yield Span(start, span.stop), _SHORT * (1 if start == span.start else 4)
+
+    def _attempt(
+        self,
+        feed: Feed,
+        span: Span,
+        spectrum: Spectrum,
+        clock: Clock,
+        symbols: int,
+        stages: list[Stage],
+    ) -> Link | None:
+        request = self.request
+        tuning, times, channel = first_timing(feed, span, spectrum, clock, request.rolloff, symbols)
+        found = f"{clock.rate * request.sample_rate_hz:.7g} Hz, {clock.score:.0f} times chance"
+        stages = [
+            *stages,
+            Stage("clock", True, found, f"a line over {LEAST_SCORE:.0f} times chance"),
+        ]
+        distinct = (
+            times.size if self.trainer is None else min(times.size, self.trainer.symbols.size)
+        )
+        most = most_half_taps(distinct, feed.samples.channels, request.equalizer)
+        window = open_window(feed, tuning, times, max(most, 8))
+        failures = []
+        for taps in blind_starts(window, channel, most):
+            try:
+                link = blind_link(feed, tuning, times, channel, window, taps, request)
+                return self._judged(converge(link, request, most), stages)
+            except NoLock as failure:
+                failures.append(failure.stage)
+        if self.trainer is not None and request.constellation is not None:
+            try:
+                link = trained_link(
+                    feed, tuning, times, channel, window, request.constellation, self.trainer
+                )
+                return self._judged(converge(link, request, most), stages)
+            except NoLock as failure:
+                failures.append(failure.stage)
+        if clock.score <= LEAST_SCORE:
+            self._note([stages[0], clock_failure(spectrum, request).stage])
+        else:
+            self._note([*stages, failures[0]])
+        return None
+
+    def _judged(self, link: Link, stages: list[Stage]) -> Link:
+        """Return the link with its stages noted, or raise `NoLock`."""
+        symbols, slicer, variance = link.symbols(), link.guide.slicer, link.track.variance
+        if symbols.size < LEAST_SYMBOLS:
+            found = f"only {symbols.size} symbols hold a steady signal"
+            raise NoLock("tracking", found, f"{LEAST_SYMBOLS} or more", "Capture more symbols.")
+        verdict = f"{slicer.constellation.name}, trained on the known symbols"
+        if link.placing is None:
+            rivals = self.trainer is None and self.request.constellation is not None
+            verdict = check_lock(symbols, slicer, variance, link.taps.size, rivals=rivals)
+            errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
+            usual = float(np.median(errors)) / math.log(2)
+            if (
+                lost := lost_blocks(errors, usual, spinning_error(symbols, slicer)).mean()
+            ) > MOST_LOST:
+                raise lost_track(float(lost))
+            if self.trainer is not None:
+                _must_match(link, self.trainer)
+        offset_hz = link.tuning.offset * self.request.sample_rate_hz
+        taps = f"{self.request.equalizer}, {link.taps.shape[1]} taps needed at half-symbol spacing"
+        self.stages = [
+            *stages,
+            Stage("carrier", True, f"{offset_hz:.7g} Hz", "a steady phase"),
+            Stage("equalizer", True, "off" if self.request.equalizer == "none" else taps),
+            Stage("constellation", True, verdict, "clusters at the points"),
+        ]
+        return link
+
+    def _note(self, stages: list[Stage]) -> None:
+        if len(stages) > len(self.stages):
+            self.stages = stages
+
+
+def lost_track(share: float) -> NoLock:
+    """Return the failure for a lock that does not hold."""
+    found = f"the lock is lost for {100 * share:.0f} % of the symbols"
+    advice = "Look for dropouts, interference or dropped samples, and choose a steady stretch."
+    return NoLock("tracking", found, f"under {100 * MOST_LOST:.0f} %", advice)
+
+
+def _must_match(link: Link, trainer: Loop) -> None:
+    """Refuse a blind lock that slips or misses the known data, since training will do better."""
+    symbols = link.symbols().conj() if link.mirrored else link.symbols()
+    matcher = Matcher(trainer, link.guide.slicer.constellation.symmetry)
+    matcher.match(symbols, 0)
+    if matcher.placing is None or matcher.slips > 2:
+        found = f"the known symbols were not found (likeness {matcher.likeness:.2f})"
+        raise NoLock("pattern", found, "a steady match", "Check that this signal is playing.")

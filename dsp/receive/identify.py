@@ -1,0 +1,142 @@
+"""The first fit of a constellation to equalised symbols, and which one it is if nobody said."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ..arrays import IQ, Reals, power
+from ..constellations import Constellation, constellation_names, named_constellation
+from .carrier import find_carrier, polar_table
+from .slicer import slicer_for
+from .tracking import Guide, Track, blind_level, refine
+
+_BIN = 0.0125
+_RADII = np.arange(_BIN / 2, 3.2, _BIN)
+_WINDOW_OF_BLOCK = {256: 1281, 64: 193, 16: 75}
+_USUAL = ("bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A constellation laid over the symbols. If `mirrored`, it is the image of the one named."""
+
+    constellation: Constellation
+    track: Track
+    likelihood: float
+    evidence: float
+    mirrored: bool = False
+
+
+def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
+    """Find scale, noise, carrier and phase, and whether the spectrum is inverted."""
+    level = blind_level(raw)
+    unit = raw * np.exp(-level).astype(np.float32)
+    _, scale, variance = _radial_fit(_histogram(unit), constellation)
+    fits, image = [], mirror_image(constellation)
+    for shape in [constellation] if image is None else [constellation, image]:
+        guide = Guide(slicer_for(shape))
+        carrier = find_carrier(unit / scale, polar_table(guide.slicer, variance))
+        start = max(variance, (min(guide.slicer.spacing, 1) / 5) ** 2)
+        track = Track(carrier.phase, level + math.log(scale), start)
+        window = _WINDOW_OF_BLOCK.get(carrier.block, 15)
+        windows = {
+            "phase": window if 2 * window < raw.size else 0,
+            "level": 449 * bool(np.ptp(level)),
+        }
+        track = refine(raw, replace(track, windows=track.windows | windows), guide, 4)
+        likelihood = guide.decide(track.symbols(raw), track.variance).likelihood
+        # In the units of `raw`, so that a fit gains nothing by shrinking the symbols.
+        likelihood -= 2 * float(track.level.mean())
+        fits.append(Fit(shape, track, likelihood, carrier.evidence, shape is not constellation))
+    return max(fits, key=lambda fit: fit.likelihood)
+
+
+def identify(raw: IQ, unlike: Constellation | None = None) -> Fit:
+    """Return the built-in constellation that fits best, leaving out those with these rings."""
+    histogram = _histogram(raw * np.exp(-blind_level(raw)).astype(np.float32))
+    known = [c for c in _catalogue() if unlike is None or ring_sizes(c) != ring_sizes(unlike)]
+    radial = {c: _radial_fit(histogram, c)[0] for c in known}
+    known.sort(key=lambda c: -radial[c])
+    near = [c for c in known if radial[c] > radial[known[0]] - 12 - 0.03 * raw.size]
+    firsts = list({ring_sizes(c): c for c in reversed(near)}.values())
+    shortlist = [c for c in near if c in firsts][:6] + [c for c in near if c.name in _USUAL]
+    fits = [fit_constellation(raw, c) for c in sorted(set(shortlist), key=lambda c: c.order)]
+    return max(fits, key=lambda fit: fit.likelihood - 1e-3 * math.log(fit.constellation.order))
+
+
+def best_sibling(symbols: IQ, constellation: Constellation, variance: float) -> Constellation:
+    """Among the built-in ones that differ only in their radii, return the one that fits best."""
+    siblings = [c for c in _catalogue() if ring_sizes(c) == ring_sizes(constellation)]
+    likelihoods = [Guide(slicer_for(c)).decide(symbols, variance).likelihood for c in siblings]
+    return siblings[int(np.argmax(likelihoods))]
+
+
+@lru_cache(maxsize=256)
+def mirror_image(constellation: Constellation) -> Constellation | None:
+    """Return the conjugate points, or None if some turn puts them back on the constellation."""
+    points = constellation.points
+    outer = points[np.abs(points) > np.abs(points).max() - 2e-3]
+    for turn in outer * outer[0] / np.abs(outer * outer[0]):
+        image = points.conj() * turn
+        if np.abs(image - points[constellation.nearest(image)]).max() < 5e-3:
+            return None
+    return Constellation(
+        points.conj(), probabilities=constellation.probabilities, name=constellation.name
+    )
+
+
+@lru_cache(maxsize=256)
+def ring_sizes(constellation: Constellation) -> tuple[int, ...]:
+    """Return the number of points on each ring, from the centre out."""
+    gaps = np.flatnonzero(np.diff(np.sort(np.abs(constellation.points))) > 2e-3) + 1
+    return tuple(np.diff(np.r_[0, gaps, constellation.order]).tolist())
+
+
+@cache
+def _catalogue() -> list[Constellation]:
+    """Return one built-in constellation of each shape, under its most usual name."""
+    shapes: dict[bytes, Constellation] = {}
+    for name in [*_USUAL, *constellation_names()]:
+        if name.endswith("psk") and name[:-3].isdecimal() and int(name[:-3]) > 32:
+            continue  # in any noise these are a ring, and would fit whatever spins
+        points = named_constellation(name).points
+        outline = np.r_[np.sort(np.abs(points)), abs(np.mean(points**4))].round(3).tobytes()
+        shapes.setdefault(outline, named_constellation(name))
+    return list(shapes.values())
+
+
+def _histogram(unit: IQ) -> Reals:
+    bins = np.minimum(np.abs(unit) / _BIN, _RADII.size - 1).astype(np.intp)
+    return np.bincount(bins, minlength=_RADII.size).astype(np.float64)
+
+
+def _radial_fit(histogram: Reals, constellation: Constellation) -> tuple[float, float, float]:
+    """Return the log-likelihood, scale and noise that best explain the radii at unit power."""
+    noises = np.geomspace(4e-4, 0.6, 24)
+    excess = float(constellation.priors @ power(constellation.points) ** 2) - 1
+    scatter = math.sqrt(max(excess, 0) / histogram.sum()) / 2  # of the data's own RMS
+    stretches = 1 + max(scatter, 0.003) * np.arange(-3, 4)
+    scales = stretches[:, None] / np.sqrt(1 + noises)
+    used = np.flatnonzero(histogram)
+    fits = np.empty(scales.shape)
+    for n, density in enumerate(_radial_densities(constellation, tuple(noises))):
+        found = np.interp(_RADII[used] / scales[:, [n]], _RADII, density) / scales[:, [n]]
+        fits[:, n] = np.log(found + 1e-4) @ histogram[used]
+    fits -= 0.5 * np.arange(-3, 4)[:, None] ** 2
+    best = np.unravel_index(fits.argmax(), fits.shape)
+    return float(fits[best]), float(scales[best]), float(noises[best[1]])
+
+
+@lru_cache(maxsize=256)
+def _radial_densities(constellation: Constellation, noises: tuple[float, ...]) -> Reals:
+    """Return the density of the radius for each noise: a sum of Rice curves, nearly."""
+    rings, ring_of = np.unique(np.abs(constellation.points).round(3), return_inverse=True)
+    shares = np.bincount(ring_of, constellation.priors)
+    densities = []
+    for noise in noises:
+        rice = _RADII * np.exp(-np.minimum((_RADII - rings[:, None]) ** 2 / noise, 200))
+        rice /= np.sqrt(1 + 4 * np.pi * _RADII * rings[:, None] / noise)
+        densities.append(shares @ (rice / rice.sum(axis=1, keepdims=True)) / _BIN)
+    return np.array(densities)

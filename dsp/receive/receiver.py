@@ -1,0 +1,240 @@
+"""The blind receiver, from samples to figures."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import IQ, Samples, as_samples
+from ..constellations import Constellation
+from ..errors import InputError
+from ..transmit.data import prbs
+from ..transmit.shaping import check_rolloff
+from .acquire import Link
+from .burst import Span
+from .equalizer import EQUALIZERS
+from .hunt import Hunt, lost_track
+from .identify import mirror_image
+from .lock import BLOCK, MOST_LOST
+from .matching import LEAST_LIKENESS, Matcher
+from .patterns import Loop, Prbs, check_reference, make_pattern
+from .result import Reception, Stage
+from .scoring import SCORE_KEYS, Score
+from .search import Request
+from .stream import Stream
+from .traces import error_spectrum, link_traces
+
+MAX_CHANNELS = 16
+MAX_SAMPLES_PER_SYMBOL = 10_000
+_LINK_KEYS = (
+    *("locked", "blind", "symbols", "constellation", "symbol_rate_hz", "offset_hz", "rolloff"),
+    *("equalizer", "first_sample", "last_sample", "phase_window_symbols"),
+)
+
+
+def receive(
+    samples: Samples | ArrayLike,
+    sample_rate_hz: float,
+    *,
+    symbol_rate_hz: float | None = None,
+    rolloff: float | None = None,
+    offset_hz: float | None = None,
+    constellation: Constellation | None = None,
+    equalizer: str = "cma+sdd",
+    reference: ArrayLike | str | None = None,
+    train: bool = False,
+    on_symbols: Callable[[IQ], object] | None = None,
+) -> Reception:
+    """Recover and measure an SRRC signal, from one channel or channels by samples.
+
+    Whatever is left out is estimated; a given rate (within 1.5 %) and offset are starting values.
+    Real samples are taken as a signal on a real carrier. `reference` is the sent data: symbols,
+    labels or bits, which may loop, or a PRBS by name. With `train`, it stands in for decisions
+    where blind lock fails. `on_symbols` gets the equalised symbols, a piece at a time.
+    """
+    source = as_samples(samples)
+    request = _request(sample_rate_hz, symbol_rate_hz, rolloff, offset_hz, constellation, equalizer)
+    if source.channels > MAX_CHANNELS:
+        raise InputError(
+            f"There are {source.channels} channels, and at most {MAX_CHANNELS} can be combined. "
+            "Lay the array out as channels by samples."
+        )
+    pattern = None
+    if reference is not None:
+        check_reference(reference)
+        pattern = None if constellation is None else make_pattern(reference, constellation)
+    if train and pattern is None:
+        raise InputError("Training needs the constellation and the reference. Give both.")
+    if train and isinstance(pattern, Prbs) and pattern.degree <= 20:
+        bits = prbs(pattern.degree, ((1 << pattern.degree) - 1) * pattern.constellation.bits)
+        pattern = make_pattern(pattern.constellation.labels_from_bits(bits), pattern.constellation)
+    hunt = Hunt(request, pattern if train and isinstance(pattern, Loop) else None)
+    if (found := hunt.run(source)) is None:
+        return _unlocked(request, hunt.stages)
+    link, span = found
+    named = link.guide.slicer.constellation
+    if link.mirrored:
+        named = constellation or mirror_image(named) or named
+    matcher = None
+    if reference is not None:
+        pattern = pattern or make_pattern(reference, named)
+        symmetry = named.symmetry if link.placing is None else 1
+        matcher = Matcher(pattern, symmetry, link.placing)
+    return _measure(hunt, link, span, named, matcher, on_symbols)
+
+
+def _request(
+    sample_rate_hz: float,
+    symbol_rate_hz: float | None,
+    rolloff: float | None,
+    offset_hz: float | None,
+    constellation: Constellation | None,
+    equalizer: str,
+) -> Request:
+    if not 0 < sample_rate_hz < math.inf:
+        raise InputError(f"The sample rate is {sample_rate_hz} Hz. Give one above 0.")
+    rate = None if symbol_rate_hz is None else symbol_rate_hz / sample_rate_hz
+    if rate is not None and not 1 / MAX_SAMPLES_PER_SYMBOL <= rate <= 0.5 * 1.015:
+        raise InputError(
+            f"A symbol rate of {symbol_rate_hz:g} Hz does not suit {sample_rate_hz:g} samples a "
+            f"second: a symbol needs 2 to {MAX_SAMPLES_PER_SYMBOL} samples. Check both rates."
+        )
+    if rolloff is not None:
+        check_rolloff(rolloff)
+    if offset_hz is not None and not abs(offset_hz) <= sample_rate_hz / 2:
+        raise InputError(
+            f"An offset of {offset_hz:g} Hz lies outside the capture, which reaches "
+            f"±{sample_rate_hz / 2:g} Hz. Give the carrier's place in the capture, not on the air."
+        )
+    if equalizer.lower() not in EQUALIZERS:
+        raise InputError(f"There is no equalizer {equalizer!r}. Choose {', '.join(EQUALIZERS)}.")
+    offset = None if offset_hz is None else offset_hz / sample_rate_hz
+    return Request(sample_rate_hz, rate, rolloff, offset, constellation, equalizer.lower())
+
+
+def _unlocked(request: Request, stages: list[Stage]) -> Reception:
+    figures: dict[str, Any] = dict.fromkeys(_LINK_KEYS + SCORE_KEYS)
+    figures |= {"locked": False, "blind": True, "symbols": 0, "equalizer": request.equalizer}
+    figures["constellation"] = request.constellation and request.constellation.name
+    return Reception(False, True, tuple(stages), (), request.constellation, figures, {})
+
+
+def _measure(
+    hunt: Hunt,
+    link: Link,
+    span: Span,
+    constellation: Constellation,
+    matcher: Matcher | None,
+    on_symbols: Callable[[IQ], object] | None,
+) -> Reception:
+    request, stages = hunt.request, hunt.stages
+    score, stream = Score(constellation, matcher), Stream(link, request.equalizer, span.stop)
+    offset, end, lost, first_lost = 0.0, 0.0, 0, 0.0
+    for piece in stream.pieces():
+        symbols, plain, leak = piece.symbols, piece.plain, piece.leak
+        if link.mirrored:
+            symbols, plain, leak = symbols.conj(), plain.conj(), leak.conjugate()
+        if on_symbols is not None:
+            on_symbols(symbols)
+        score.add(symbols, plain, leak)
+        offset, end = offset + piece.offset * symbols.size, float(piece.times[-1])
+        if piece.lost.any() and not lost:
+            first_lost = piece.times[piece.lost.argmax() * BLOCK]
+        lost += BLOCK * int(piece.lost.sum())
+    count = score.tally.count
+    if count < 2 or lost > MOST_LOST * count + BLOCK:
+        return _unlocked(request, [*stages, lost_track(min(lost / max(count, 1), 1)).stage])
+    stages.append(Stage("tracking", True, f"{count} symbols", "lock throughout"))
+    rate_hz = request.sample_rate_hz * (count - 1) / (end - link.times[0])
+    figures = score.figures() | {
+        "locked": True,
+        "blind": link.placing is None,
+        "symbols": count,
+        "constellation": constellation.name,
+        "symbol_rate_hz": float(rate_hz),
+        "offset_hz": float((offset / count + 0.5) % 1 - 0.5) * request.sample_rate_hz,
+        "rolloff": link.tuning.rolloff,
+        "equalizer": request.equalizer,
+        "first_sample": max(round(link.times[0]), 0),
+        "last_sample": min(round(end), link.feed.samples.length - 1),
+        "phase_window_symbols": link.track.windows["phase"] or link.times.size,
+    }
+    if link.mirrored:
+        figures["mirrored"] = not figures["mirrored"]
+    warnings = _coverage_warnings(hunt, link, figures)
+    if lost:
+        warnings.append(
+            f"The lock was lost for about {lost} symbols, first near sample {first_lost:.0f}. "
+            "They count in the figures. Look there for dropped samples or interference."
+        )
+    if matcher is not None:
+        stages.append(_pattern_stage(matcher))
+    warnings += _reference_warnings(request, score, figures, stages[-1])
+    traces = score.traces()
+    traces |= error_spectrum(traces.pop("error"), rate_hz)
+    traces |= link_traces(link, request.equalizer, rate_hz)
+    figures = {key: figures[key] for key in _LINK_KEYS + SCORE_KEYS}
+    return Reception(
+        True, link.placing is None, tuple(stages), tuple(warnings), constellation, figures, traces,
+        score.centroids(),
+    )  # fmt: skip
+
+
+def _pattern_stage(matcher: Matcher) -> Stage:
+    wanted = f"likeness over {LEAST_LIKENESS}"
+    if matcher.placing is not None:
+        mirrored = ", mirrored" if matcher.placing.mirrored else ""
+        return Stage("pattern", True, f"found{mirrored}, {matcher.slips} slips", wanted)
+    found = f"pattern not found (best likeness {matcher.likeness:.2f})"
+    advice = "There is no BER. Check that the reference is this signal's data, with these labels."
+    return Stage("pattern", False, found, wanted, advice)
+
+
+def _coverage_warnings(hunt: Hunt, link: Link, figures: dict[str, Any]) -> list[str]:
+    first, last, length = figures["first_sample"], figures["last_sample"], link.feed.samples.length
+    if length - (last - first) < 0.02 * length + 256 * link.tuning.period:
+        return []
+    others = [b for b in hunt.bursts if b.stop <= first or b.start >= last]
+    text = f"Only samples {first} to {last} of {length} were measured."
+    if others:
+        text += (
+            f" There {'is 1 other burst' if len(others) == 1 else f'are {len(others)} other bursts'}"
+            f", the chief one from {others[0].start} to {others[0].stop}."
+        )
+    return [f"{text} To measure another stretch, give its start and count."]
+
+
+def _reference_warnings(
+    request: Request, score: Score, figures: dict[str, Any], last_stage: Stage
+) -> list[str]:
+    warnings = []
+    if not last_stage.ok:
+        warnings.append(f"The reference: {last_stage.found}. {last_stage.advice}")
+    if figures["slips"]:
+        warnings.append(
+            f"The symbols slipped against the reference {figures['slips']} times. Errors are "
+            "counted after each new alignment."
+        )
+    if score.unknown:
+        warnings.append(
+            f"The reference does not hold {score.unknown} of the symbols, such as pilots or what "
+            "lies past its ends. They are left out of the BER."
+        )
+    if figures["ber"] is not None and request.constellation is None:
+        warnings.append(
+            f"The BER uses the labels of {figures['constellation']}, which was estimated. Give the "
+            "constellation if its labels differ."
+        )
+    information, bits = figures["information_bits"], np.log2(score.order)
+    if (
+        figures["evm_reference"] == "decided"
+        and information is not None
+        and information < bits - 0.08
+    ):
+        warnings.append(
+            "Many decisions are wrong at this noise, so EVM and MER read better than they are. "
+            "Give the sent data as a reference for the true figures."
+        )
+    return warnings

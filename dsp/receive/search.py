@@ -1,0 +1,117 @@
+"""Find the signal in a stretch of the capture, and sample it on its own clock."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Reals, mean_power
+from ..constellations import Constellation
+from .band import Band, Spectrum, band_of_rate, humps
+from .baseline import find_baseline
+from .burst import Span
+from .clock import LEAST_SCORE, Clock, clock_tone, find_clocks, fit_edges, lateness
+from .frontend import Feed, Tuning, half_symbol_times, sample_at
+from .result import NoLock
+
+LEAST_SYMBOLS = 48
+_RATE_TOLERANCE = 0.015
+_MOST_SAMPLES = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the user gave. `rate` and `offset` are in cycles a sample."""
+
+    sample_rate_hz: float
+    rate: float | None
+    rolloff: float | None
+    offset: float | None
+    constellation: Constellation | None
+    equalizer: str
+
+
+def look_at(feed: Feed, span: Span, request: Request, symbols: int) -> tuple[Feed, Spectrum]:
+    """Return the feed without its DC, and the spectrum of about this many symbols of the span."""
+    count = 8 * symbols if request.rate is None else round(symbols / request.rate)
+    bare = replace(feed, baseline=None)
+    samples = bare.read(span.start, min(span.length, count, _MOST_SAMPLES // feed.samples.channels))
+    baseline = find_baseline(samples, span.start)
+    baseline.remove(samples, span.start)
+    return replace(feed, baseline=baseline), Spectrum.of(samples, real=feed.real)
+
+
+def find_bands(spectrum: Spectrum, request: Request) -> list[Band]:
+    """Return where the signal may lie."""
+    if request.rate is not None:
+        return band_of_rate(spectrum, request.rate, request.offset)
+    # A signal at two samples a symbol can fill the band, and leave no hump to find.
+    whole = Band(0.25, 0.22) if spectrum.real else Band(request.offset or 0.0, 0.42)
+    return [*humps(spectrum, request.offset), whole]
+
+
+def best_clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
+    """Return the symbol clocks worth trying, or say why there is none."""
+    clocks = _clocks(spectrum, request)
+    strong = [clock for clock in clocks if clock.score > LEAST_SCORE]
+    if strong:
+        return strong[:2]
+    if request.rate is not None and clocks and clocks[0].score > 2:
+        return clocks[:1]  # few symbols or little roll-off: the later tests will tell
+    raise clock_failure(spectrum, request)
+
+
+def clock_failure(spectrum: Spectrum, request: Request) -> NoLock:
+    """Return the failure for a missing clock, naming one that lies elsewhere."""
+    found, wanted = "no symbol clock stands out", f"a line over {LEAST_SCORE:.0f} times chance"
+    advice = (
+        "The capture may hold only noise, a tone or a multi-carrier signal. Otherwise give the "
+        "symbol rate and the offset, or capture more symbols."
+    )
+    if request.rate is not None:
+        found += f" near {request.rate * request.sample_rate_hz:.6g} Hz"
+        advice = "Check the symbol rate, the sample rate and the offset, or leave them out."
+        others = _clocks(spectrum, replace(request, rate=None, offset=None))
+        if others and others[0].score > 3 * LEAST_SCORE:
+            rate_hz, at_hz = (
+                np.array([others[0].rate, others[0].band.centre]) * request.sample_rate_hz
+            )
+            advice += f" There is a clock of {rate_hz:.6g} Hz, on a carrier near {at_hz:.4g} Hz."
+    return NoLock("clock", found, wanted, advice)
+
+
+def _clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
+    clocks = []
+    for band in find_bands(spectrum, request):
+        low, high = 0.55 * band.width, min(1.5 * band.width, 0.503)
+        if request.rate is not None:
+            low, high = request.rate * (1 - _RATE_TOLERANCE), request.rate * (1 + _RATE_TOLERANCE)
+        clocks += find_clocks(spectrum, band, low, high)
+    distinct: list[Clock] = []
+    for clock in sorted(clocks, key=lambda clock: -clock.score):
+        if clock.rate * spectrum.count >= LEAST_SYMBOLS and not any(
+            abs(clock.rate - other.rate) * spectrum.count < 3
+            and abs(clock.band.centre - other.band.centre) < clock.rate / 2
+            for other in distinct
+        ):
+            distinct.append(clock)
+    return distinct
+
+
+def first_timing(
+    feed: Feed, span: Span, spectrum: Spectrum, clock: Clock, rolloff: float | None, symbols: int
+) -> tuple[Tuning, Reals, int]:
+    """Return the tuning, the instants of the first symbols, and the channel with the best clock."""
+    centre = band_of_rate(spectrum, clock.rate, clock.band.centre)[0].centre
+    tuning = fit_edges(spectrum, replace(clock, band=Band(centre, clock.rate)), rolloff)
+    count = int(span.length / tuning.period)
+    count = min(count if count < 1.4 * symbols else symbols, 16 * int(spectrum.count * clock.rate))
+    times = span.start + tuning.period * (np.arange(count) + 0.5)
+    samples = sample_at(feed, tuning, half_symbol_times(times, 0))
+    tones = [clock_tone(channel) for channel in samples]
+    strengths = [
+        np.abs(tone[: count // 32 * 32].reshape(-1, 32).sum(axis=1)).sum()
+        / np.sqrt(mean_power(x) + 1e-30)
+        for tone, x in zip(tones, samples, strict=True)
+    ]
+    channel = int(np.argmax(strengths))
+    return tuning, times - lateness(tones[channel]) * tuning.period, channel

@@ -1,0 +1,219 @@
+"""Carry a converged link through the whole burst, piece by piece, in flat memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import IQ, Reals, mean_power, power
+from ..transmit.shaping import srrc_response
+from .acquire import Link, hum_of, known_track, open_window
+from .carrier import find_carrier, polar_table, track_phase
+from .clock import clock_tone, lateness
+from .equalizer import adapt
+from .lock import BLOCK, lost_blocks, spinning_error
+from .smoothing import line_fit
+from .taps import resized
+from .tracking import Guide, Track, blind_level, choose_windows, refine, sound_part, timing_error
+
+# How much the taps' own jitter may add to the error, and the symbols in a piece at that pace.
+_PACES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))
+_OVERLAP = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Symbols in order, with the same ones unequalised and the DC that was taken out of them."""
+
+    symbols: IQ
+    plain: IQ
+    leak: complex
+    times: Reals
+    offset: float
+    lost: NDArray[np.bool_]
+
+
+def equalize(link: Link, equalizer: str, jitter: float, part: slice, taps: IQ) -> tuple[IQ, IQ]:
+    """Run the concurrent equaliser over some symbols, with steps that follow from the signal."""
+    window, track, constellation = (
+        link.window,
+        link.track.cut(part),
+        link.guide.slicer.constellation,
+    )
+    half, gain = taps.shape[1] // 2, track.gain()
+    first = 2 * part.start + window.reach - half
+    samples = window.samples[:, first : first + 2 * (gain.size + half) - 1]
+    step = 2 * jitter / (mean_power(samples[:, :4096]) * mean_power(gain[:2048]) * taps.size)
+    energy, noise = power(constellation.points), track.variance
+    modulus = constellation.priors @ energy**2
+    unrest = constellation.priors @ (energy * (energy - modulus) ** 2) + 2 * noise
+    # CMA's error does not vanish on a settled signal, so its step shrinks with the noise.
+    cma_step = step * math.sqrt(noise / unrest) / 2
+    known = link.guide.known
+    return adapt(
+        samples, taps, constellation, cma_step=cma_step, decision_step=step, variance=noise,
+        equalizer=equalizer, gain=gain, known=None if known is None else known[part], noise=noise,
+    )  # fmt: skip
+
+
+class Stream:
+    """The state that passes from one piece to the next."""
+
+    def __init__(self, link: Link, equalizer: str, stop: int) -> None:
+        self._equalizer, self._stop = equalizer, stop
+        if equalizer != "none" and link.raw.size >= 2048:
+            half = max(link.taps.shape[1] // 2, min(15, link.window.reach))
+            link = replace(link, taps=resized(link.taps, half))
+        self.link, self.ended_early = link, False
+        self._polar = polar_table(link.guide.slicer, link.track.variance)
+        symbols, channel = link.symbols(), link.window.samples[link.channel]
+        self._block = track_phase(link.raw * np.exp(-link.track.level), self._polar).block
+        self._clock = complex(clock_tone(channel[link.window.reach :]).sum())
+        self._usual = float(self._errors(link, symbols).mean())
+        self._spinning = spinning_error(symbols, link.guide.slicer) if link.placing is None else 2.0
+        self._jitter, self._length = self._choose_pace(link)
+
+    def pieces(self) -> Iterator[Piece]:
+        """Yield every symbol from the link's first to the end of the burst."""
+        link, start, first = self.link, 0, 0
+        while True:
+            count = link.raw.size
+            last = (
+                self._stop - link.times[-1]
+                < (_OVERLAP if first == start == 0 else 2) * link.tuning.period
+            )
+            stop = count if last else max(count - _OVERLAP, start + 1)
+            link = self._adapted(link, start, stop)
+            symbols = link.symbols()
+            errors = self._errors(link, symbols)
+            fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
+            if last or fading:
+                self.ended_early = not last
+                stop = start + sound_part(errors[start:], self._usual).stop
+            if stop > start:
+                yield self._piece(link, symbols, errors, slice(start, stop))
+            self.link = link
+            if last or fading:
+                return
+            start = min(_OVERLAP, stop)
+            first += stop - start
+            link = self._next(link, symbols, stop - start, first)
+
+    def _errors(self, link: Link, symbols: IQ) -> Reals:
+        return power(symbols - link.guide.decide(symbols, 1e-9).points)
+
+    def _choose_pace(self, link: Link) -> tuple[float, int]:
+        """Adapt faster only while that clearly lowers the error, as on a channel that moves."""
+        best = (math.inf, *_PACES[0])
+        for jitter, length in _PACES if self._equalizer != "none" and link.raw.size >= 1024 else ():
+            part = slice(0, min(link.raw.size, 16384))
+            raw, _ = equalize(link, self._equalizer, jitter, part, link.taps)
+            known = None if link.guide.known is None else link.guide.known[part]
+            guide = Guide(link.guide.slicer, known)
+            variance = guide.decide(link.track.cut(part).symbols(raw), link.track.variance).variance
+            if variance > 0.97 * best[0]:
+                break
+            best = (variance, jitter, length)
+        return best[1:]
+
+    def _adapted(self, link: Link, start: int, stop: int) -> Link:
+        """Equalise from `start` on, and keep the taps as they stand at `stop`."""
+        raw, taps = link.raw.copy(), link.taps
+        if self._equalizer != "none":
+            pace = (self._equalizer, self._jitter)
+            raw[start:stop], taps = equalize(link, *pace, slice(start, stop), taps)
+            if stop < raw.size:
+                raw[stop:], _ = equalize(link, *pace, slice(stop, raw.size), taps)
+        rounds = 1 if self._jitter == _PACES[0][0] else 3
+        return replace(link, raw=raw, taps=taps, track=refine(raw, link.track, link.guide, rounds))
+
+    def _next(self, link: Link, symbols: IQ, begin: int, first: int) -> Link:
+        """Return the link over the next piece, which starts at symbol `begin` of this one."""
+        index = np.arange(-min(link.times.size, 8192), 0, dtype=np.float64)
+        end, period = line_fit(index, link.times[-index.size :])
+        recent = slice(
+            -min(
+                link.times.size,
+                max(8 * link.track.windows["phase"], 256) if link.track.windows["phase"] else 8192,
+            ),
+            None,
+        )
+        drift = line_fit(link.times[recent] - end, link.track.phase[recent])[1] / (2 * np.pi)
+        tuning = replace(link.tuning, offset=link.tuning.offset + drift, period=period)
+        ahead = math.floor((self._stop - end) / period - 0.5) + 1
+        ahead = max(ahead if ahead < 1.5 * self._length else self._length, 0)
+        times = np.r_[link.times[begin:], end + period * np.arange(ahead)]
+        known = None
+        if link.placing is not None:
+            known = link.placing.upright(link.placing.pattern.take(first, times.size)[0])
+        guess = replace(link, tuning=tuning, times=times, guide=Guide(link.guide.slicer, known))
+        new = self._follow(guess, afresh=False)
+        if new.track.variance > 1.2 * link.track.variance + 1e-8:
+            again = self._follow(guess, afresh=True)
+            new = again if again.track.variance < 0.95 * new.track.variance else new
+        # Keep the turn of the piece before, so that the pieces join without a slip.
+        shared = symbols[begin:][:_OVERLAP]
+        angle = np.angle(
+            np.vdot(shared, new.track.cut(slice(shared.size)).symbols(new.raw[: shared.size]))
+        )
+        sector = 2 * np.pi / link.guide.slicer.constellation.symmetry
+        turn = sector * round(angle / sector) if known is None else 0.0
+        bias = new.track.bias * complex(np.exp(-1j * turn))
+        return replace(new, track=replace(new.track, phase=new.track.phase + turn, bias=bias))
+
+    def _follow(self, link: Link, *, afresh: bool) -> Link:
+        """Sample a piece and track it; if `afresh`, look for its clock and carrier again."""
+        before, times, period = link.track, link.times, link.tuning.period
+        reach = max(link.taps.shape[1] // 2, 2)
+        window = open_window(link.feed, link.tuning, times, reach)
+        if afresh:
+            tone = clock_tone(window.samples[link.channel, reach:])[: times.size]
+            times = times - lateness(tone * self._clock.conjugate()) * period
+            window = open_window(link.feed, link.tuning, times, reach)
+        raw = window.output(link.taps)
+        guide = replace(link.guide, hum=hum_of(link.tuning, times))
+        level = np.full(raw.size, before.level[-1])
+        if afresh or before.windows["level"]:
+            level = blind_level(raw) - math.log1p(before.variance) / 2
+        unit = raw * np.exp(-level.astype(np.float32))
+        if guide.known is not None:
+            phase = known_track(raw, guide.known).phase
+        elif afresh:
+            phase = find_carrier(unit, self._polar).phase
+        else:
+            phase = track_phase(unit, self._polar, blocks=(self._block,)).phase
+        track = Track(phase, level, before.variance, before.windows)
+        track = refine(raw, track, guide, 2 if any(before.windows.values()) else 1)
+        if afresh:
+            track = choose_windows(raw, refine(raw, track, guide, 2), guide)
+        for _ in range(3):
+            symbols = track.symbols(raw)
+            points = guide.decide(symbols, track.variance).points
+            late, gained = timing_error(symbols, points, link.tuning.rolloff)
+            if gained < 0.002:
+                break
+            times = times - late * period
+            window = open_window(link.feed, link.tuning, times, reach)
+            raw = window.output(link.taps)
+            track = refine(raw, track, guide)
+        return replace(link, times=times, window=window, raw=raw, track=track, guide=guide)
+
+    def _piece(self, link: Link, symbols: IQ, errors: Reals, part: slice) -> Piece:
+        track, times, tuning = link.track.cut(part), link.times[part], link.tuning
+        gain = track.gain()
+        leak, dc = complex(np.mean(track.bias)), link.feed.baseline
+        if dc is not None and dc.steady.any() and link.guide.hum is not None:
+            # The radio's DC came off first; on a carrier at 0 Hz it is the carrier's leak too.
+            at = np.array([-tuning.offset * tuning.period])
+            delays = (np.arange(link.taps.shape[1]) - link.taps.shape[1] // 2) / 2
+            passed = dc.steady @ link.taps @ np.exp(2j * np.pi * at * delays)
+            leak += (
+                passed * srrc_response(at, tuning.rolloff)[0] * np.mean(link.guide.hum[part] * gain)
+            )
+        step = max(1, times.size // 256)
+        slope = line_fit(times[::step] - times[0], track.phase[::step])[1]
+        lost = lost_blocks(errors[part], self._usual, self._spinning)
+        plain = link.window.plain(link.channel)[part] * gain
+        return Piece(symbols[part], plain, leak, times, tuning.offset + slope / (2 * np.pi), lost)

@@ -1,0 +1,175 @@
+"""Phase, level, DC and timing from decisions, each over a window that the data chooses."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import IQ, Reals, mean_power, power
+from .slicer import Decisions, Slicer, decide
+from .smoothing import block_sums, cis, follow, neighbours, spread
+
+# In symbols, longest first. 0 stands for the whole piece.
+_WINDOWS = {
+    "phase": (0, 4097, 1281, 449, 193, 75, 33, 15, 7),
+    "level": (0, 4097, 1281, 449, 129, 33),
+    "hum": (0, 1281, 257, 65),
+}
+_SIGNIFICANT = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """What turns the equaliser's output into symbols: exp(-level - j phase), less `bias`."""
+
+    phase: Reals
+    level: Reals
+    variance: float
+    windows: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_WINDOWS, 0))
+    bias: IQ | complex = 0j
+
+    def gain(self) -> IQ:
+        """Return the factor for each symbol."""
+        gain = cis(-self.phase)
+        gain *= np.exp(-self.level.astype(np.float32))
+        return gain
+
+    def symbols(self, raw: IQ) -> IQ:
+        """Return the corrected symbols."""
+        return raw * self.gain() - self.bias
+
+    def cut(self, part: slice) -> "Track":
+        """Return the track of some of the symbols."""
+        bias = self.bias[part] if isinstance(self.bias, np.ndarray) else self.bias
+        return replace(self, phase=self.phase[part], level=self.level[part], bias=bias)
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What symbols are measured against: decisions, or the sent symbols where they are `known`.
+
+    `hum` is the tone that the radio's DC has become after mixing, if it lies in the band.
+    """
+
+    slicer: Slicer
+    known: IQ | None = None
+    hum: IQ | None = None
+
+    def decide(self, symbols: IQ, variance: float) -> Decisions:
+        """Return what each symbol should be."""
+        if self.known is None:
+            return decide(self.slicer, symbols, variance)
+        error = max(mean_power(symbols - self.known), 1e-12)
+        likelihood = -error / variance - math.log(math.pi * variance)
+        return Decisions(self.known, power(self.known), error, likelihood)
+
+
+def refine(raw: IQ, track: Track, guide: Guide, rounds: int = 1) -> Track:
+    """Move the track toward the decisions that it gives."""
+    for _ in range(rounds):
+        gain = track.gain()
+        symbols = raw * gain - track.bias
+        decided = guide.decide(symbols, track.variance)
+        match, energy = symbols * decided.points.conj(), decided.energy
+        # Held within bounds, so that one click cannot throw the estimates round it.
+        turn, grow = np.clip(match.imag, -3, 3), np.clip(match.real - energy, -3, 3)
+        error = symbols - decided.points + track.bias
+        hum = None if guide.hum is None else guide.hum * gain
+        track = Track(
+            follow(track.phase, turn, energy, track.windows["phase"], sloped=True),
+            follow(track.level, grow, energy, track.windows["level"], sloped=False),
+            decided.variance,
+            track.windows,
+            _bias(error, hum, track.windows["hum"], decided.variance),
+        )
+    return track
+
+
+def _bias(error: IQ, hum: IQ | None, window: int, variance: float) -> IQ | complex:
+    """Return the carrier leak and the radio's DC, where either stands out from the noise."""
+    chance = _SIGNIFICANT * variance / error.size
+    leak = complex(error.mean())
+    leak = leak if abs(leak) ** 2 > chance else 0j
+    if hum is None:
+        return leak
+    if window:
+        block = window // 16
+        match = neighbours(block_sums((error - leak) * hum.conj(), block), 17)
+        match /= neighbours(block_sums(power(hum), block), 17) + 1e-12
+        drift = spread(match.real, hum.size, block) + 1j * spread(match.imag, hum.size, block)
+        return (leak + hum * drift).astype(np.complex64)
+    mean = complex(hum.mean())
+    spare = mean_power(hum) - abs(mean) ** 2  # what sets the tone apart from a constant
+    match = complex(np.vdot(hum - mean, error)) / error.size
+    if abs(match) ** 2 <= chance * spare or spare < 1e-6:
+        return leak
+    return complex(error.mean()) + (hum - mean) * (match / spare)
+
+
+def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
+    """Return the track with the longest windows that no shorter one clearly beats."""
+    for name, windows in _WINDOWS.items():
+        if name == "hum" and guide.hum is None:
+            continue
+        best: tuple[float, Any] = (-math.inf, track)
+        for window in (w for w in windows if 2 * w < raw.size):
+            trial = replace(track, windows=track.windows | {name: window})
+            trial = refine(raw, trial, guide, 2)
+            symbols = trial.symbols(raw)
+            variance = guide.decide(symbols, trial.variance).variance
+            score = guide.decide(symbols, variance).likelihood
+            if score > best[0] + 0.002 + 2 / raw.size:
+                best = (score, replace(trial, variance=variance))
+            elif score < best[0] - 0.01:
+                break
+        track = best[1]
+    return track
+
+
+def blind_level(raw: IQ) -> Reals:
+    """Return the log of the RMS level: a constant, unless it clearly moves."""
+    block = max(8, raw.size // 1024)
+    sizes = np.diff(np.r_[0 : raw.size : block, raw.size])
+    energy = block_sums(power(raw), block).astype(np.float64)
+    mean = energy.sum() / raw.size + 1e-30
+    best = np.full(sizes.size, mean)
+    least = np.sum((energy - best * sizes) ** 2)
+    for width in (257, 65, 17, 5):
+        if 2 * width < sizes.size:
+            level = neighbours(energy, width) / neighbours(sizes, width)
+            miss = np.sum((energy - level * sizes) ** 2)
+            if miss < least * (0.97 - 4 / sizes.size):
+                best, least = level, miss
+    return spread(0.5 * np.log(np.maximum(best, 0.01 * mean)), raw.size, block)
+
+
+def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]:
+    """Return how late each symbol was sampled, and the share of the error that this explains."""
+    slope = np.zeros_like(points)
+    for n in range(1, 4):
+        # The raised cosine's slope, n symbols from its peak.
+        tail = np.pi / 4 * (np.sinc(rolloff * n + 0.5) + np.sinc(rolloff * n - 0.5))
+        slope[n:-n] += (points[: -2 * n] - points[2 * n :]) * float((-1) ** n / n * tail)
+    error = symbols - points
+    block = max(8, symbols.size // 1024)
+    push = block_sums((error * slope.conj()).real, block).astype(np.float64)
+    weight = block_sums(power(slope), block).astype(np.float64)
+    total = mean_power(error) * error.size + 1e-30
+    best, gained = np.zeros(push.size), -math.inf
+    for window in (w for w in (0, 63, 15, 3) if 4 * w < push.size):
+        late = follow(np.zeros(push.size), push, weight, window, sloped=not window)
+        gain = float(np.sum(late * (2 * push - late * weight))) / total
+        if gain > gained + 0.003 + 4 / error.size:
+            best, gained = late, gain
+    return spread(np.clip(best, -0.25, 0.25), symbols.size, block), gained
+
+
+def sound_part(errors: Reals, typical: float | None = None) -> slice:
+    """Return what is left after cutting off both ends as far as they hold no steady signal."""
+    block = max(4, min(64, errors.size // 32))
+    if typical is None:
+        typical = float(np.percentile(block_sums(errors, block), 35)) / block
+    excess = np.minimum(errors / (typical + 3e-7), 30) - 3.5
+    last = errors.size - int(np.r_[4, np.cumsum(excess[::-1])].argmax())
+    return slice(int(np.r_[4, np.cumsum(excess[:last])].argmax()), last)
