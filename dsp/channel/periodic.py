@@ -90,7 +90,8 @@ class Lines:
         kernel = np.concatenate([chirp[size - 1 : 0 : -1], chirp[:count]]).conj()
         product = scipy.fft.fft(delayed * chirp[:size], length) * scipy.fft.fft(kernel, length)
         x: IQ = scipy.fft.ifft(product, overwrite_x=True)[size - 1 : size - 1 + count]
-        return x * chirp[:count] * np.exp(2j * np.pi * self.first / period * np.arange(count))
+        x *= chirp[:count] * np.exp(2j * np.pi * self.first / period * np.arange(count))
+        return x
 
     def _reach(self, share: float) -> int:
         """Return how far from 0, in lines, all but `share` of the varying power lies."""

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 import scipy.signal
 
+from ampbench.dsp.channel import dvb_filter
+from ampbench.dsp.constellations import named_constellation
 from ampbench.dsp.errors import InputError
+from ampbench.dsp.transmit import shape
 from ampbench.dsp.waveform import Waveform
-from ampbench.instruments import load_rig
+from ampbench.instruments import Rig, load_rig
+from ampbench.instruments.guard import Ratings
+from ampbench.instruments.rig import Levels
+from ampbench.instruments.simulator import Transponder, simulate
 
 N, RATE = 4096, 102.4e6  # a line every 25 kHz
 
@@ -194,3 +200,25 @@ def test_a_users_curve_is_found_beside_the_rig(tmp_path, text, encoding, gain_db
 def test_a_bad_rig_is_refused_by_its_cause(table, message):
     with pytest.raises(InputError, match=message):
         load_rig(table)
+
+
+@pytest.mark.parametrize(
+    ("name", "ibo_db", "published_db", "after_omux_db"),
+    [
+        ("qpsk", 0, 0.33, 0.55),
+        ("8psk", 0.5, 0.35, 0.53),
+        ("16apsk-3/4", 5, 1.68, 1.80),
+        ("32apsk-4/5", 9, 3.76, 3.84),
+    ],
+)
+def test_output_back_off_is_that_of_tr_102_376(name, ibo_db, published_db, after_omux_db):
+    # The published figure is the tube's own; that after the OMUX is from a separate simulation.
+    symbols = np.resize(named_constellation(name).points, 8192)
+    sent = Waveform(shape(np.random.default_rng(1).permutation(symbols), sps=4, rolloff=0.3), 110e6)
+    for omux, obo_db in (None, published_db), (dvb_filter("omux"), after_omux_db):
+        tube = Transponder(imux=dvb_filter("imux"), omux=omux)
+        levels = Levels(tube.gain_db, tube.saturated_input_dbm, tube.saturated_dbm)
+        with Rig(*simulate(tube), levels=levels, ratings=Ratings(), feed=tube.imux) as rig:
+            rig.play(sent, input_dbm=tube.saturated_input_dbm - ibo_db)
+            capture = rig.capture(sent.samples.size, sample_rate_hz=110e6)
+        assert 30 - dbm(capture.samples) - capture.scale_dbm == pytest.approx(obo_db, abs=0.03)
