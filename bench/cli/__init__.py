@@ -23,6 +23,7 @@ COMMANDS = [
     "demo",
     "run",
     "check",
+    "analyze",
     "info",
     "generate",
     "constellation",

@@ -1,0 +1,208 @@
+"""`ampbench analyze`."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .common import (
+    Channel,
+    Count,
+    Format,
+    Json,
+    SampleRate,
+    Start,
+    Status,
+    Variable,
+    check_distinct,
+    console,
+    number_option,
+    print_fields,
+    print_json,
+    print_table,
+    printable,
+    warn,
+    with_prefix,
+)
+
+_Hertz = float | None
+
+
+def analyze(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording.")],
+    format: Format = None,
+    variable: Variable = None,
+    sample_rate: SampleRate = None,
+    start: Start = 0,
+    count: Count = None,
+    channel: Channel = None,
+    symbol_rate: Annotated[_Hertz, number_option("HZ", "The symbol rate, to within 1 %.")] = None,
+    rolloff: Annotated[float | None, number_option("A", "SRRC roll-off, 0.05 to 1.")] = None,
+    offset: Annotated[
+        _Hertz, number_option("HZ", "Roughly where the carrier sits in the file.")
+    ] = None,
+    constellation: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A name such as 32apsk-4/5, or a file.")
+    ] = None,
+    equalizer: Annotated[
+        str, typer.Option(metavar="NAME", help="cma+sdd, cma+dd, cma or none.")
+    ] = "cma+sdd",
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE|PRBS",
+            help="What was sent, for BER: a file of symbols or labels, or prbs9 to prbs31.",
+        ),
+    ] = None,
+    acpr_width: Annotated[
+        _Hertz, number_option("HZ", "The main channel; by default (1 + roll-off) symbol rates.")
+    ] = None,
+    acpr_adjacent_width: Annotated[
+        _Hertz, number_option("HZ", "Each adjacent channel; by default as wide as the main one.")
+    ] = None,
+    acpr_offset: Annotated[
+        _Hertz, number_option("HZ", "From centre to centre; by default the channels touch.")
+    ] = None,
+    symbols_out: Annotated[
+        Path | None, typer.Option(metavar="F.npy", help="Save the equalised, unsliced symbols.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write an HTML and a PDF report here.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Demodulate a recording blindly, and measure it.
+
+    Gives EVM, MER, BER, PAPR, ACPR and occupied bandwidth. Whatever is left out is estimated.
+    """
+    from ...instruments.formats import open_recording
+    from .. import analysis
+
+    check_distinct(("FILE", file), ("--symbols-out", symbols_out))
+    check_distinct(("--reference", reference), ("--symbols-out", symbols_out))
+    if out:
+        analysis.check_report_folder(out)
+    recording = open_recording(
+        file, format=format, variable=variable, sample_rate_hz=sample_rate, start=start, count=count
+    )
+    with console(stderr=True).status("Measuring"):
+        result = analysis.analyze(
+            recording if channel is None else recording.channel(channel - 1),
+            symbol_rate_hz=symbol_rate,
+            rolloff=rolloff,
+            offset_hz=offset,
+            constellation=constellation,
+            equalizer=equalizer,
+            reference=reference,
+            acpr_offset_hz=acpr_offset,
+            acpr_width_hz=acpr_width,
+            acpr_adjacent_width_hz=acpr_adjacent_width,
+            symbols_out=symbols_out,
+        )
+        reports = result.write_report(out) if out else ()
+    figures = result.figures
+    if json:
+        print_json(result.to_dict())
+    else:
+        if result.failure:
+            rows = [
+                (s.name, "ok" if s.ok else "FAILED", s.found, s.expected) for s in result.stages
+            ]
+            print_table(["Stage", "Status", "Found", "Expected"], rows)
+            print()
+        paths = [("Report", " and ".join(map(str, reports)) or None)]
+        print_fields([*_signal(figures), *_quality(figures), *_waveform(figures), *paths])
+    warn(*result.warnings)
+    if result.failure:
+        typer.echo(printable(result.failure), err=True)
+    if not figures["locked"]:
+        raise typer.Exit(Status.NOT_MET)
+
+
+_Fields = Iterator[tuple[str, str | None]]
+
+
+def _text(figures: Mapping[str, Any], *parts: tuple[str, str]) -> str | None:
+    """Join the figures that are there, each in its template."""
+    return (
+        ", ".join(form.format(figures[key]) for key, form in parts if figures[key] is not None)
+        or None
+    )
+
+
+def _signal(figures: Mapping[str, Any]) -> _Fields:
+    yield "Locked", "yes" if figures["locked"] else "NO"
+    yield "Clipped", "YES" if figures["clipped"] else None
+    if figures["locked"]:
+        yield "Constellation", figures["constellation"]
+        yield "Symbol rate", with_prefix(figures["symbol_rate_hz"], "Bd", 7)
+        yield "Carrier offset", with_prefix(round(figures["offset_hz"], 2) + 0.0, "Hz", 6)
+        yield "Roll-off", f"{figures['rolloff']:.3g}"
+        span = "{symbols:,}, in samples {first_sample:,} to {last_sample:,}"
+        yield "Symbols", span.format_map(figures)
+
+
+def _quality(figures: Mapping[str, Any]) -> _Fields:
+    if not figures["locked"]:
+        return
+    known = figures["evm_reference"] == "known"
+    against = "the known symbols" if known else "the nearest points"
+    yield "Measured", f"against {against}, with equaliser {figures['equalizer']}"
+    yield (
+        "MER",
+        _text(figures, ("mer_db", "{:.2f} dB"), ("mer_unequalized_db", "{:.2f} dB unequalised")),
+    )
+    yield (
+        "EVM, of RMS",
+        _text(
+            figures,
+            ("evm_rms_pct", "{:.3g} % RMS"),
+            ("evm_peak_pct", "{:.3g} % peak"),
+            ("evm_rms_unequalized_pct", "{:.3g} % RMS unequalised"),
+        ),
+    )
+    yield (
+        "EVM, of outermost",
+        _text(
+            figures, ("evm_rms_outer_pct", "{:.3g} % RMS"), ("evm_peak_outer_pct", "{:.3g} % peak")
+        ),
+    )
+    yield "Magnitude error", _text(figures, ("magnitude_error_pct", "{:.3g} %"))
+    yield "Phase error", _text(figures, ("phase_error_deg", "{:.3g}°"))
+    yield "IQ offset", _text(figures, ("iq_offset_db", "{:.1f} dB"))
+    yield "Gain imbalance", _text(figures, ("gain_imbalance_db", "{:z.3f} dB (I over Q)"))
+    yield "Quadrature error", _text(figures, ("quadrature_error_deg", "{:z.2f}°"))
+    yield "Information", _text(figures, ("information_bits", "{:.3f} bits a symbol"))
+    for rate, errors in ("ber", "bit_errors"), ("ser", "symbol_errors"):
+        value, low, high = (figures[rate + end] for end in ("", "_low", "_high"))
+        if value is not None:
+            size = (
+                f"{value:.3g} (95 %: {low:.3g} to {high:.3g})" if value else f"< {high:.2g} (95 %)"
+            )
+            bits = f" in {figures['bits']:,} bits" if rate == "ber" else ""
+            yield rate.upper(), f"{size}, {figures[errors]:,} errors{bits}"
+    yield "Slips", str(figures["slips"]) if figures["slips"] else None
+    yield "Spectrum", "mirrored: I and Q are swapped" if figures["mirrored"] else None
+
+
+def _waveform(figures: Mapping[str, Any]) -> _Fields:
+    yield "Power", _text(figures, ("power_dbm", "{:.2f} dBm"))
+    yield (
+        "PAPR",
+        _text(
+            figures,
+            ("papr_db", "{:.2f} dB"),
+            ("papr_1e3_db", "{:.2f} dB at 0.1 %"),
+            ("papr_1e4_db", "{:.2f} dB at 0.01 %"),
+        ),
+    )
+    if figures["acpr_width_hz"]:
+        sides = ("acpr_lower_db", "{:.1f} dBc lower"), ("acpr_upper_db", "{:.1f} dBc upper")
+        yield "ACPR", _text(figures, *sides) or "none: the channels reach outside the recorded span"
+        main, side, offset = (
+            with_prefix(figures[f"acpr_{key}_hz"], "Hz", 5)
+            for key in ("width", "adjacent_width", "offset")
+        )
+        yield "ACPR channels", f"main {main}, adjacent {side} at ±{offset}"
+    yield "Occupied (99 %)", with_prefix(figures["occupied_bandwidth_hz"], "Hz", 5)
