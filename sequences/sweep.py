@@ -77,6 +77,7 @@ class Sweep(Sequence):
         self._saved: dict[str, StaticPredistorter] = {}
         self._signals: dict[tuple[SignalSettings, int], Signal] = {}
         self._last: Acquired | None = None
+        self._trained: dict[Setup, Training] = {}
         self._plan = [(keys, self._setup(keys)) for keys in settings.combinations()]
 
     def _setup(self, keys: Row) -> Setup:
@@ -146,7 +147,7 @@ class Sweep(Sequence):
             )
 
     def points(self, rig: Rig) -> list[Point]:
-        self._last = None
+        self._last, self._trained = None, {}
         return [
             Point(keys, setup.drive.input_dbm(rig), setup.drive.target_dbm(rig) is not None, setup)
             for keys, setup in self._plan
@@ -162,11 +163,7 @@ class Sweep(Sequence):
         signal, training = setup.signal, None
         predistorter = self._saved.get(setup.predistortion)
         if setup.predistortion == "static":
-            rule = self.settings.predistortion
-            labels = training_labels(signal, rule.symbols)
-            equalizer = self.settings.analysis.equalizer
-            trainer = StaticTrainer(signal, labels, rule.iterations, rule.step, equalizer)
-            training = trainer.train(rig, setup.drive)
+            training = self._train(setup, rig)
             predistorter = training.predistorter
         rig.reseed(signal.seed(Stream.RIG))
         sent = _shaped(signal, predistorter)
@@ -174,6 +171,14 @@ class Sweep(Sequence):
         target_dbm = setup.drive.target_dbm(rig)
         self._last = Acquired(setup, shot, rig.levels, target_dbm, predistorter, training)
         return self._last
+
+    def _train(self, setup: Setup, rig: Rig) -> Training:
+        if setup not in self._trained:
+            rule, equalizer = self.settings.predistortion, self.settings.analysis.equalizer
+            labels = training_labels(setup.signal, rule.symbols)
+            trainer = StaticTrainer(setup.signal, labels, rule.iterations, rule.step, equalizer)
+            self._trained[setup] = trainer.train(rig, setup.drive)
+        return self._trained[setup]
 
     def analyse(self, point: Point, acquired: Acquired) -> Result:
         signal, shot, training = acquired.setup.signal, acquired.shot, acquired.training

@@ -124,8 +124,8 @@ class StaticTrainer:
 def _ending(mer_db: list[float], centroid_error: float) -> str | None:
     if mer_db[-1] < max(mer_db) - _WORSE_DB:
         return "diverged"
-    # What is left of the centroids' error is then worth 0.01 dB of MER, or lies under -70 dB.
-    if centroid_error < max(0.0025 * 10 ** (-mer_db[-1] / 10), 1e-7):
+    # What is left of the centroids' error is then worth 0.04 dB of MER, or lies under -70 dB.
+    if centroid_error < max(0.01 * 10 ** (-mer_db[-1] / 10), 1e-7):
         return "converged"
     if len(mer_db) > _PATIENCE and max(mer_db) < max(mer_db[:-_PATIENCE]) + 0.02:
         return "diverged" if mer_db[-1] < max(mer_db) - _WORSE_DB / 4 else "converged"
