@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with _signals_as_interrupts() as received, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: warn(message)
         try:
-            _app()([arg for arg in args if arg != "--debug"] or ["--help"], prog_name="ampbench")
+            _dispatch([arg for arg in args if arg != "--debug"] or ["--help"])
             status = 0
         except SystemExit as stop:
             status = int(stop.code or 0)
@@ -55,6 +55,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Stopped by {received[0].name}.", file=sys.stderr)
         return 128 + received[0]
     return int(status)
+
+
+def _dispatch(args: list[str]) -> None:
+    root: Any = typer.main.get_command(_app())
+    if args[0] in COMMANDS and args[1:] in (["--help"], ["-h"]):
+        # Parsing even this one flag makes Typer load pydantic, which doubles the wait.
+        parent = root.context_class(root, info_name="ampbench", **root.context_settings)
+        command = root.commands[args[0]]
+        print(command.get_help(command.context_class(command, parent, info_name=args[0])))
+    else:
+        root(args, prog_name="ampbench")
 
 
 def _app() -> typer.Typer:

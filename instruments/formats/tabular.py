@@ -44,7 +44,7 @@ def read_csv(path: Path) -> Recording:
         return rohde.from_table(table)
     fields = Fields(path, [(row[0], row[1]) for row in table.preamble if len(row) > 1])
     if fields.text("XDelta"):
-        recording = _from_columns(replace(table, names=()))
+        recording = _from_columns(replace(table, names=("I", "Q") if table.width == 2 else ()))
         return keysight.with_fields(replace(recording, format="Keysight 89600 text"), fields)
     recording = _from_columns(table)
     return replace(recording, sample_rate_hz=_stated_rate_hz(table) or recording.sample_rate_hz)

@@ -156,6 +156,11 @@ def test_an_89600_binary_takes_its_rate_and_volts_from_the_text_beside_it(tmp_pa
     assert recording.read()[0] == pytest.approx(SAMPLES * 3.2768, rel=1e-6)
 
 
+def test_a_ramp_in_an_89600_export_is_a_signal_and_not_a_time_axis(tmp_path):
+    (tmp_path / "a.csv").write_text("XDelta,1e-6\nY\n" + "".join(f"{k},1\n" for k in range(40)))
+    assert np.array_equal(open_recording(tmp_path / "a.csv").read()[0], np.arange(40) + 1j)
+
+
 Z = [1.5 - 2j, -0.25 + 4j, 3 + 0.125j]
 TABLES = {
     "Q,I\n-2,1.5\n4,-0.25\n0.125,3": None,

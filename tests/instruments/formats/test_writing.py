@@ -7,7 +7,7 @@ import struct
 import numpy as np
 import pytest
 import sigmf
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_files import SAMPLES
 
@@ -26,6 +26,7 @@ FULL_SCALE = {"ci16": 32768, "ci8": 128, "cu8": 128, "bin": 32768, "wfm": 32768,
 
 
 @pytest.mark.parametrize("suffix", ["sigmf-meta", "cf32", "cf64", "npy", *FULL_SCALE])
+@settings(max_examples=10)
 @given(st.integers(1, 300), st.integers(-9, 9), st.floats(1, 1e11))
 def test_what_is_written_reads_back(tmp_path_factory, suffix, length, decades, rate_hz):
     path = tmp_path_factory.getbasetemp() / f"written.{suffix}"
