@@ -29,13 +29,16 @@ def read_wav(file: FileBytes) -> Recording:
     if len(chunks.get(b"fmt ", b"")) < 16:
         raise damaged(file.path, "it does not describe its samples")
     kind, tracks, rate, _, frame, bits = struct.unpack_from(f"{order}HHIIHH", chunks[b"fmt "])
-    if kind == _EXTENSIBLE and len(chunks[b"fmt "]) >= 26:
-        (kind,) = struct.unpack_from(f"{order}H", chunks[b"fmt "], 24)
+    if kind == _EXTENSIBLE and len(chunks[b"fmt "]) >= 28:
+        (kind,) = struct.unpack_from(f"{order}I", chunks[b"fmt "], 24)
     if kind not in (_PCM, _FLOAT):
         raise InputError(f"{file.path} holds compressed audio. Save it as PCM or float WAV.")
     width = frame // (tracks or 1)
     if not rate or not tracks or frame % tracks or (kind, width) not in _TYPES or bits > 8 * width:
-        raise damaged(file.path, f"it states {tracks} tracks of {bits} bits at {rate} Hz")
+        raise InputError(
+            f"{file.path} states {tracks} tracks of {bits} bits in {frame} bytes, at {rate} Hz, "
+            "which cannot be read. Save it again as WAV of 8 to 32 bits, or float."
+        )
     if tracks > 1 and tracks % 2:
         raise InputError(f"{file.path} has {tracks} tracks. Save one, or pairs of I and Q.")
     notes = []

@@ -52,6 +52,12 @@ def rf64(path):
     )  # fmt: skip
 
 
+def rifx(path):
+    form = struct.pack(">HHIIHHHHII12x", 0xFFFE, 2, 10**6, 4 * 10**6, 4, 16, 22, 16, 3, 1)
+    chunks = struct.pack(">4sI40s4sI", b"fmt ", 40, form, b"data", 400)
+    path.write_bytes(b"RIFX\0\0\1\xccWAVE" + chunks + COUNTS.astype(">i2").tobytes())
+
+
 def mat73(path, **variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in variables.items():
@@ -96,6 +102,7 @@ WRITERS = {
     "32.wav": lambda p: wav(p, _I32.tobytes(), 4),
     "float.wav": lambda p: scipy.io.wavfile.write(p, 10**6, _PAIRS / np.float32(32768)),
     "rf64.wav": rf64,
+    "rifx.wav": rifx,
     "complex.npy": lambda p: np.save(p, SAMPLES.astype(">c16")),
     "pairs.npy": lambda p: np.save(p, _PAIRS),
     "fortran.npy": lambda p: np.save(p, np.asfortranarray(_PAIRS)),
