@@ -254,7 +254,7 @@ def read_settings(
 ) -> SettingsFile:
     """Read a "plan" or "rig" from a TOML file, a table, or one of the built-in `names`."""
     if isinstance(source, Mapping):
-        return SettingsFile(kind, "", lower_keys(source), Path.cwd())
+        return SettingsFile(kind, "", lower_keys(_as_toml(source)), Path.cwd())
     name, path = str(source), Path(source)
     word = isinstance(source, str) and re.fullmatch(r"[\w -]{0,100}", name) and not path.is_file()
     if word and name.strip().lower() in names:
@@ -270,6 +270,17 @@ def read_settings(
     text = read_text(path)
     with blame(name):
         return SettingsFile(name, text, lower_keys(_parse_toml(text)), path.absolute().parent)
+
+
+def _as_toml(value: Any) -> Any:
+    """Return Python's arrays, tuples, ranges and paths as the types that a file would give."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_toml(item) for item in value[: MAX_VALUES + 1]]
+    return str(value) if isinstance(value, Path) else value
 
 
 def _parse_toml(text: str) -> dict[str, Any]:

@@ -25,12 +25,19 @@ RigName = Annotated[
 ]
 OUT_HELP = "A new folder for the results and the report."
 _SHOWN_ROWS = 200
+_SPELT = {"db": "dB", "dbm": "dBm", "hz": "Hz", "pct": "%", "esn0": "Es/N0", "ebn0": "Eb/N0"}
+_SPELT |= {word: word.upper() for word in ("ibo", "obo", "psnr", "evm", "mer", "ber", "acpr")}
 
 
 def figure_text(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "-" if value is None else str(value)
     return f"{value:.2f}" if key.endswith(("_db", "_dbm", "_pct", "_deg")) else f"{value:.3g}"
+
+
+def _heading(key: str) -> str:
+    """Return a key as a narrow stack of words, with its unit last."""
+    return "\n".join(_SPELT.get(word, word) for word in key.split("_"))
 
 
 def _cell(row: "Row", key: str, *, swept: bool) -> str:
@@ -53,7 +60,7 @@ def print_rows(rows: "Sequence[Row]", swept: Sequence[str], figures: Sequence[st
         keys = [key for key in keys if any(row.get(key) is not None for _, row in shown)]
         print(printable(f"\n{case}" if case else ""))
         print_table(
-            ["row", *(key.replace("_", "\n") for key in keys)],
+            ["row", *map(_heading, keys)],
             ([n, *(_cell(row, key, swept=key in swept) for key in keys)] for n, row in shown),
         )
     if len(rows) > _SHOWN_ROWS:

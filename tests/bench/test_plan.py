@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from ampbench.bench.cli import main
@@ -156,3 +157,16 @@ def test_the_manuals_examples_load(page, tmp_path):
             assert plan.warnings(plan.points(load_rig())) == []
         else:
             assert load_rig(path).about.simulated
+
+
+def test_a_dict_may_hold_arrays_ranges_and_paths(tmp_path):
+    (shape := tmp_path / "two.json").write_text('{"points": [[1, 0], [-1, 0]]}')
+    axes = {
+        "constellation": shape,
+        "seed": range(2),
+        "ibo_db": np.arange(3),
+        "esn0_db": (np.int64(5),),
+    }
+    points = load_plan({"sweep": axes}).points(load_rig())
+    assert len(points) == 6
+    assert points[-1].keys == {"constellation": str(shape), "seed": 1, "ibo_db": 2, "esn0_db": 5}

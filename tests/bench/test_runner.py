@@ -18,7 +18,7 @@ from ampbench.instruments import InstrumentError, simulator
 from ampbench.instruments.settings import Decibels, Settings, Values
 from ampbench.sequences import Point, Result, Sequence
 
-PLAN = '[signal]\nconstellation = "qpsk"\nsymbols = 2048\n[sweep]\nibo_db = [12, 9, 6]\n'
+PLAN = '[signal]\nconstellation = "qpsk"\nsymbols = 512\n[sweep]\nibo_db = [12, 9, 6]\n'
 FIXED = """ibo_db obo_db input_dbm output_dbm locked blind evm_rms_pct mer_db ber ber_low ber_high
 bit_errors bits papr_db acpr_lower_db acpr_upper_db"""
 
@@ -72,8 +72,8 @@ def test_the_folder_the_json_and_the_data_frame_agree(command, tmp_path):
     sent = sigmf.fromfile(out / "points/2/sent.sigmf-meta")
     capture = sigmf.fromfile(out / "points/2/capture.sigmf-meta").read_samples()
     symbols = np.load(out / "points/2/symbols.npy")
-    assert sent.get_global_field("core:datatype") == "cf32_le" and capture.size == 4 * 2048
-    assert np.abs(symbols) == pytest.approx(np.ones(2048))
+    assert sent.get_global_field("core:datatype") == "cf32_le" and capture.size == 4 * 512
+    assert np.abs(symbols) == pytest.approx(np.ones(512))
     assert abs(np.corrcoef(sent.read_samples()[::4], symbols)[0, 1]) > 0.98
 
 

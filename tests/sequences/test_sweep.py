@@ -13,7 +13,7 @@ from ampbench.dsp.predistort import StaticPredistorter
 from ampbench.instruments import load_predistorter, load_rig, save_predistorter
 from ampbench.sequences import drive
 from ampbench.sequences.signal import Signal, SignalSettings
-from ampbench.sequences.training import training_labels
+from ampbench.sequences.training import StaticTrainer, training_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -23,13 +23,14 @@ def no_report(monkeypatch):
     monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
 
 
-def sweep(rig="linear", constellation="16qam", symbols=4096, out=None, tables=None, **axes):
+def sweep(rig="linear", constellation="16qam", symbols=1024, out=None, tables=None, **axes):
     plan = {"signal": {"constellation": constellation, "symbols": symbols}, "sweep": axes}
+    plan["predistortion"] = {"symbols": 1024}
     return run(plan | (tables or {}), rig=rig, out=out)
 
 
 def test_a_linear_amplifier_gives_the_signal_back():
-    row = sweep(input_dbm=-10, rolloff=0.25, symbols=16384).iloc[0]
+    row = sweep(input_dbm=-10, rolloff=0.25, symbols=8192).iloc[0]
     assert [row.ibo_db, row.obo_db, row.output_dbm] == pytest.approx([10, 10, 20], abs=1e-3)
     assert row.locked and row.blind and row.simulated and not row.clipped
     assert row.evm_rms_pct < 0.05 and row.acpr_db < -80
@@ -47,7 +48,7 @@ def test_a_linear_amplifier_gives_the_signal_back():
     ],
 )
 def test_added_noise_gives_the_closed_form_mer_and_ber(axes, esn0_db):
-    row = sweep(ibo_db=9, symbols=32768, **axes).iloc[0]
+    row = sweep(ibo_db=9, symbols=16384, **axes).iloc[0]
     assert [row.esn0_db, row.obo_db] == pytest.approx([esn0_db, 9], abs=1e-3)
     assert row.mer_db == pytest.approx(esn0_db, abs=0.15)
     q = scipy.special.erfc(np.array([1, 3, 5]) * np.sqrt(10 ** (esn0_db / 10) / 10)) / 2
@@ -122,14 +123,17 @@ def test_training_has_data_of_its_own_with_every_label():
 
 
 def test_divergence_stops_keeps_the_best_and_says_so():
-    tables = {"predistortion": {"step": 3.0}}
+    tables = {"predistortion": {"step": 3.0, "symbols": 1024}}
     table = sweep("dvb-ka", ibo_db=12, predistortion=["none", "static"], tables=tables)
     assert table.training[1] == "diverged" and table.mer_db[1] >= table.mer_db[0] - 0.01
     assert any("diverged" in warning for warning in table.attrs["warnings"])
 
 
 def test_a_saved_predistorter_plays_the_same_samples(tmp_path):
-    tables = {"predistortion": {"step": 0.6, "iterations": 3}, "store": {"captures": True}}
+    tables = {
+        "predistortion": {"step": 0.6, "iterations": 3, "symbols": 1024},
+        "store": {"captures": True},
+    }
     first = sweep("saleh", ibo_db=9, predistortion="static", out=tmp_path / "a", tables=tables)
     saved = tmp_path / "a/points/0/predistorter.json"
     again = sweep("saleh", ibo_db=9, predistortion=str(saved), out=tmp_path / "b", tables=tables)
@@ -159,3 +163,14 @@ def test_a_damaged_predistorter_is_refused_by_name(tmp_path, change, message):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=rf"p\.json.*{message}"):
         load_predistorter(path)
+
+
+def test_training_stops_short_of_the_peak_rating():
+    signal = Signal(SignalSettings(symbols=1024), named_constellation("16qam"))
+    labels = training_labels(signal, 1024)
+    papr_db = load_rig().guard.papr_db(signal.waveform(signal.constellation.points[labels]))
+    rated = {"simulator": {}, "amplifier": {"max_peak_input_dbm": papr_db + 0.01}}
+    with load_rig(rated) as rig:
+        training = StaticTrainer(signal, labels).train(rig, drive.Drive("input_dbm", 0))
+    assert training.outcome == "rating" and "rating" in training.warning
+    assert (training.predistorter.points == signal.constellation.points).all()
