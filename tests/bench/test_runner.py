@@ -36,7 +36,9 @@ def command(tmp_path, capsys, monkeypatch):
     return call
 
 
-def test_the_demo_passes_and_writes_its_report(tmp_path, capsys, monkeypatch):
+def test_the_demo_takes_a_new_folder_and_writes_a_report(tmp_path, capsys, monkeypatch):
+    # The whole demo runs, and must pass, in .ci/wheel-check.
+    monkeypatch.setattr(plans, "built_in", lambda _: {"demo": f"title = 'A & B'\n{PLAN}"})
     monkeypatch.chdir(tmp_path)
     (tmp_path / "runs/demo-1").mkdir(parents=True)
     assert main(["demo"]) == 0
@@ -44,7 +46,7 @@ def test_the_demo_passes_and_writes_its_report(tmp_path, capsys, monkeypatch):
     assert "Verdict: PASS" in out and "(simulated)" in out and not err
     folder = tmp_path / "runs/demo-2"
     assert (folder / "report.pdf").read_bytes().startswith(b"%PDF")
-    assert "32APSK" in (folder / "report.html").read_text("utf-8")
+    assert "A &amp; B" in (folder / "report.html").read_text("utf-8")
     traces = RunFolder(folder).document().points[-1].traces
     assert {"spectrum", "ccdf", "transfer", "constellation"} <= {k.split(".")[0] for k in traces}
 
