@@ -9,6 +9,7 @@ import scipy.fft
 
 from ..arrays import IQ, Reals, mean_power, power
 from ..constellations import Constellation
+from .carrier import polar_table, track_phase
 from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .identify import best_sibling, fit_constellation, identify
 from .lock import LEAST_EVIDENCE, no_phase
@@ -164,22 +165,52 @@ def known_track(raw: IQ, known: IQ) -> Track:
 
 def converge(link: Link, request: Request, most: int) -> Link:
     """Refine every estimate until none gains any more."""
+    chosen_at, moved = math.inf, True
     for round_ in range(8):
         before = link.track.variance
-        link = _settle_taps(link, request, most)
-        if round_ in (0, 2):
+        link = _settle_taps(link, request, most if round_ == 0 else None)
+        if round_ == 0 or (round_ >= 2 and link.track.variance < 0.7 * chosen_at):
+            link = _retracked(link)
             link = replace(link, track=choose_windows(link.raw, link.track, link.guide))
+            chosen_at = link.track.variance
         if request.constellation is None and not link.mirrored and round_ < 3:
             named = link.guide.slicer.constellation
             sibling = best_sibling(link.symbols()[:8192], named, link.track.variance)
             link = replace(link, guide=replace(link.guide, slicer=slicer_for(sibling)))
-        if round_ >= 3 and link.track.variance > 0.98 * before - 1e-9:
+        if round_ >= 2 and not moved and link.track.variance > 0.98 * before - 1e-9:
             break
+        before, plain = link.track.variance, _plain_error(link)
         link = _retune(link, request, most, trim=round_ > 0)
+        moved = (
+            link.track.variance < 0.97 * before - 1e-9 or _plain_error(link) < 0.97 * plain - 1e-9
+        )
     return link
 
 
-def _settle_taps(link: Link, request: Request, most: int) -> Link:
+def _plain_error(link: Link) -> float:
+    plain, target = link.window.plain(link.channel), link.target()
+    return mean_power(
+        plain * (np.vdot(target, target) / np.vdot(target, plain)) - target
+    ) / mean_power(target)
+
+
+def _retracked(link: Link) -> Link:
+    """Search the phase again, now that the eye is open: the first path may have a false stretch."""
+    track, guide = link.track, link.guide
+    if guide.known is not None:
+        return link
+    index = np.arange(link.raw.size, dtype=np.float64)
+    polar, symbols = polar_table(guide.slicer, track.variance), link.symbols()
+    turn = cis(track.phase - line_fit(index, track.phase)[1] * index)
+    paths = [track_phase(symbols, polar, blocks=(16,)).phase]
+    paths.append(track_phase(symbols * turn, polar).phase - np.unwrap(np.angle(turn)))
+    tracks = [track, *(replace(track, phase=track.phase + path, bias=0j) for path in paths)]
+    tracks = [refine(link.raw, trial, guide, 2) for trial in tracks]
+    fits = [guide.decide(trial.symbols(link.raw), track.variance).likelihood for trial in tracks]
+    return replace(link, track=tracks[int(np.argmax(fits))])
+
+
+def _settle_taps(link: Link, request: Request, most: int | None) -> Link:
     """Alternate decisions and least squares: the SDD cost, maximised as in EM."""
     for step in range(12):
         before = link.track.variance
@@ -195,11 +226,9 @@ def _refit(link: Link, request: Request, target: IQ, most: int | None) -> Link:
     if request.equalizer == "cma" and link.placing is None:
         taps = taps if most is None else next(blind_starts(window, link.channel, most))
     elif most is None:
-        taps = fit_target(window, taps, target, taps.shape[1] // 2)[0]
+        taps = fit_target(window, taps, target)
     else:
-        plain = window.plain(link.channel)
-        start = spike(len(taps), link.channel) * (np.vdot(plain, target) / np.vdot(plain, plain))
-        taps = fit_length(window, start, target, most)
+        taps = fit_length(window, taps, target, most)
     raw = window.output(taps)
     factor = complex(np.vdot(target, target) / np.vdot(target, raw))
     raw = raw * factor

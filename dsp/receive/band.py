@@ -109,6 +109,13 @@ def share_in(spectrum: Spectrum, band: Band) -> float:
     return float(raw[inside].sum() / (raw.sum() or 1))
 
 
+def is_filled(spectrum: Spectrum, band: Band) -> bool:
+    """Tell whether a band is spread with power, as data spreads it, or holds something narrower."""
+    raw = spectrum.density(12 / band.width)[1]
+    inside = raw[_apart((np.arange(raw.size) + 0.5) / raw.size, band.centre) < 0.45 * band.width]
+    return bool(np.median(inside) > 0.1 * inside.mean())
+
+
 def _alike(a: Band, b: Band) -> bool:
     return abs(math.log(a.width / b.width)) < 0.2 and abs(a.centre - b.centre) < 0.15 * b.width
 

@@ -33,7 +33,7 @@ class Baseline:
 def find_baseline(samples: IQ, start: int) -> Baseline:
     """Fit the baseline of a window, keeping only the parts that stand out from its data."""
     count = samples.shape[1]
-    block = max(8, count // 4096)
+    block = max(8, count // 2048)
     sizes = np.diff(np.r_[0:count:block, count])
     means = block_sums(samples, block).astype(np.complex128) / sizes
     none = np.zeros(len(samples), np.complex128)
@@ -44,7 +44,7 @@ def find_baseline(samples: IQ, start: int) -> Baseline:
     centred = means - means.mean(axis=1, keepdims=True)
     best, step, onset, settling = _SIGNIFICANT * chance.sum(), none, 0, 1.0
     for first in {0, _sharpest_step(samples, centred, block)}:
-        for time in np.geomspace(2 * block, count, 96):
+        for time in np.geomspace(2 * block, count, 64):
             decay = _decay(at, first, time)
             decay -= decay.mean()
             match, energy = centred @ decay, decay @ decay + 1e-30

@@ -83,7 +83,7 @@ def fit_edges(spectrum: Spectrum, clock: Clock, rolloff: float | None) -> Tuning
     guess = rolloff or 0.35
     if product.shape[1] < 16:
         return Tuning(clock.band.centre, 1 / clock.rate, guess)
-    block = max(1, shift // 400)
+    block = max(1, shift // 200)
     cells = block_sums(product, block)
     at = (first + block_centres(product.shape[1], block) + shift / 2) / spectrum.size
     at = (at - clock.band.centre) / clock.rate
@@ -91,7 +91,7 @@ def fit_edges(spectrum: Spectrum, clock: Clock, rolloff: float | None) -> Tuning
     turn = uniform_filter1d(cells, max(3, round(0.25 / (at[1] - at[0]))), axis=1)
     overlap = (cells * np.exp(-1j * np.angle(turn))).real.sum(axis=0)
     best, centres = (-1.0, 0.0, guess), np.linspace(-0.12, 0.12, 97)
-    for width in np.geomspace(0.05, 1, 40):
+    for width in np.geomspace(0.05, 1, 24):
         shapes = np.cos(np.pi * np.clip((at - centres[:, None]) / width, -0.5, 0.5))
         fit = shapes @ overlap / np.sqrt(np.sum(shapes**2, axis=1) + 1e-9)
         if fit.max() > best[0]:

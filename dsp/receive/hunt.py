@@ -23,6 +23,7 @@ from .frontend import Feed
 from .lock import MOST_LOST, check_lock, lost_blocks, spinning_error
 from .matching import Matcher
 from .patterns import Loop
+from .pulse import sidelobe_share
 from .result import NoLock, Stage
 from .search import (
     LEAST_SYMBOLS,
@@ -34,8 +35,10 @@ from .search import (
     look_at,
 )
 
-_LONG, _SHORT = 32768, 2048  # symbols in a window: a channel that moves needs the short one
+# Symbols in a window. A faint clock or constellation needs the long one, a moving channel the short.
+_USUAL, _LONG, _SHORT = 16384, 65536, 2048
 _MOST_BURSTS = 3
+_MOST_SIDELOBES = 0.03
 
 
 @dataclass(eq=False)
@@ -49,6 +52,7 @@ class Hunt:
     trainer: Loop | None = None
     stages: list[Stage] = field(default_factory=list)
     bursts: list[Span] = field(default_factory=list)
+    _settled: list[Span] = field(default_factory=list)
 
     def run(self, samples: Samples) -> tuple[Link, Span] | None:
         """Return a converged link and the burst that it starts, or None."""
@@ -58,6 +62,8 @@ class Hunt:
             self.stages = [failure.stage]
             return None
         for span, symbols in self._windows(feed, profile):
+            if any(done.start < span.stop and span.start < done.stop for done in self._settled):
+                continue
             whole = span.length == samples.length
             where = "the whole capture" if whole else f"samples {span.start} to {span.stop}"
             stages = [Stage("level", True, f"a signal in {where}", "a signal")]
@@ -71,21 +77,25 @@ class Hunt:
                 link = self._attempt(clean, span, spectrum, clock, symbols, stages)
                 if link is not None:
                     return link, span
+                if span in self._settled:
+                    break
         return None
 
     def _windows(self, feed: Feed, profile: Profile) -> Iterator[tuple[Span, int]]:
         whole = Span(0, profile.length)
         self.bursts, step_db = find_bursts(profile)
         if not self.bursts:
-            spectrum = look_at(feed, whole, self.request, _LONG // 4)[1]
+            spectrum = look_at(feed, whole, self.request, _USUAL // 2)[1]
             band = find_bands(spectrum, self.request)[0]
             if share_in(spectrum, band) < 0.6 and band.width < 0.3:
                 self.bursts, step_db = find_bursts(band_profile(feed, band.centre, band.width))
         spans = [*self.bursts[:_MOST_BURSTS], whole]
         if self.bursts and step_db < 10 and same_colour(feed, self.bursts[0]):
             spans = [whole, *spans[:-1]]
-        yield from ((span, _LONG) for span in spans)
+        yield from ((span, _USUAL) for span in spans)
         span, period = spans[0], 1 / (self.request.rate or 0.25)
+        if span.length > 2 * _USUAL * period:
+            yield span, _LONG
         if span.length > 2 * _SHORT * period:
             # The start may hold something else, at the same level.
             for start in (span.start + span.length * part // 8 for part in (0, 1, 4, 7)):
@@ -119,6 +129,9 @@ class Hunt:
                 return self._judged(converge(link, request, most), stages)
             except NoLock as failure:
                 failures.append(failure.stage)
+                if failure.final:
+                    self.stages, self._settled = [*stages, failure.stage], [*self._settled, span]
+                    return None
         if self.trainer is not None and request.constellation is not None:
             try:
                 link = trained_link(
@@ -149,7 +162,9 @@ class Hunt:
                 lost := lost_blocks(errors, usual, spinning_error(symbols, slicer)).mean()
             ) > MOST_LOST:
                 raise lost_track(float(lost))
-            if self.trainer is not None:
+            if self.trainer is None:
+                _must_be_shaped(link)
+            else:
                 _must_match(link, self.trainer)
         offset_hz = link.tuning.offset * self.request.sample_rate_hz
         taps = f"{self.request.equalizer}, {link.taps.shape[1]} taps needed at half-symbol spacing"
@@ -171,6 +186,15 @@ def lost_track(share: float) -> NoLock:
     found = f"the lock is lost for {100 * share:.0f} % of the symbols"
     advice = "Look for dropouts, interference or dropped samples, and choose a steady stretch."
     return NoLock("tracking", found, f"under {100 * MOST_LOST:.0f} %", advice)
+
+
+def _must_be_shaped(link: Link) -> None:
+    """Refuse square pulses: their symbols can be read, but an EVM through an SRRC means nothing."""
+    share = sidelobe_share(link.feed, link.tuning, link.times, link.channel, link.target())
+    if share > _MOST_SIDELOBES:
+        found = f"{100 * share:.1f} % of the signal lies in sidelobes that no SRRC pulse has"
+        advice = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
+        raise NoLock("pulse", found, f"under {100 * _MOST_SIDELOBES:g} %", advice, final=True)
 
 
 def _must_match(link: Link, trainer: Loop) -> None:

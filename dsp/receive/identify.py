@@ -14,7 +14,7 @@ from .tracking import Guide, Track, blind_level, refine
 
 _BIN = 0.0125
 _RADII = np.arange(_BIN / 2, 3.2, _BIN)
-_WINDOW_OF_BLOCK = {256: 1281, 64: 193, 16: 75}
+_WINDOW_OF_BLOCK = {256: 768, 64: 300, 16: 132}
 _USUAL = ("bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 
 
@@ -40,10 +40,10 @@ def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
         carrier = find_carrier(unit / scale, polar_table(guide.slicer, variance))
         start = max(variance, (min(guide.slicer.spacing, 1) / 5) ** 2)
         track = Track(carrier.phase, level + math.log(scale), start)
-        window = _WINDOW_OF_BLOCK.get(carrier.block, 15)
+        window = _WINDOW_OF_BLOCK.get(carrier.block, 30)
         windows = {
             "phase": window if 2 * window < raw.size else 0,
-            "level": 449 * bool(np.ptp(level)),
+            "level": 384 * bool(np.ptp(level)),
         }
         track = refine(raw, replace(track, windows=track.windows | windows), guide, 4)
         likelihood = guide.decide(track.symbols(raw), track.variance).likelihood
@@ -114,17 +114,18 @@ def _histogram(unit: IQ) -> Reals:
 
 def _radial_fit(histogram: Reals, constellation: Constellation) -> tuple[float, float, float]:
     """Return the log-likelihood, scale and noise that best explain the radii at unit power."""
-    noises = np.geomspace(4e-4, 0.6, 24)
+    noises = np.geomspace(4e-4, 0.6, 20)
     excess = float(constellation.priors @ power(constellation.points) ** 2) - 1
     scatter = math.sqrt(max(excess, 0) / histogram.sum()) / 2  # of the data's own RMS
-    stretches = 1 + max(scatter, 0.003) * np.arange(-3, 4)
+    steps = np.arange(-2, 3) * 1.2 if scatter > 0.004 else np.zeros(1)
+    stretches = 1 + scatter * steps
     scales = stretches[:, None] / np.sqrt(1 + noises)
     used = np.flatnonzero(histogram)
     fits = np.empty(scales.shape)
     for n, density in enumerate(_radial_densities(constellation, tuple(noises))):
         found = np.interp(_RADII[used] / scales[:, [n]], _RADII, density) / scales[:, [n]]
         fits[:, n] = np.log(found + 1e-4) @ histogram[used]
-    fits -= 0.5 * np.arange(-3, 4)[:, None] ** 2
+    fits -= 0.5 * steps[:, None] ** 2
     best = np.unravel_index(fits.argmax(), fits.shape)
     return float(fits[best]), float(scales[best]), float(noises[best[1]])
 

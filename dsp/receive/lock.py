@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ..arrays import IQ, power
 from .carrier import polar_table, track_phase
 from .identify import identify
+from .patterns import likeness
 from .result import NoLock
 from .slicer import Slicer, decide, nearest
 from .smoothing import block_sums, cis
@@ -47,6 +48,10 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
         found = f"the data uses only about {100 * (1 - unused):.0f} % of the points of {name}"
         advice = "Check the constellation. If it is right, send data with more variety."
         raise NoLock("constellation", found, "all points in use", advice)
+    centred = symbols[:16384] - some.mean()
+    if (echo := max(abs(likeness(centred[lag:], centred[:-lag])) for lag in (1, 2, 3, 4))) > 0.85:
+        found = f"the symbols repeat like a tone (likeness {echo:.2f})"
+        raise NoLock("constellation", found, "varied data", "Send data with more variety.")
     if rivals and slicer.spacing / math.sqrt(2 * variance) < _CLEAR:
         _check_rivals(symbols[:2048], slicer, variance)
     return f"{name}, cluster contrast {contrast:.2f}"
@@ -113,7 +118,7 @@ def _check_rivals(symbols: IQ, slicer: Slicer, variance: float) -> None:
         name, other = slicer.constellation.name, rival.constellation.name
         found = f"{other} fits the symbols better than {name}"
         advice = f"Try {other}, or leave the constellation out to have it estimated."
-        raise NoLock("constellation", found, name, advice)
+        raise NoLock("constellation", found, name, advice, final=True)
 
 
 def _pairs(points: IQ) -> NDArray[np.floating]:

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.fft
 
-from ..arrays import IQ, power
+from ..arrays import IQ, Reals, power
 from ..transmit.shaping import MIN_ROLLOFF, srrc_response
-from .smoothing import block_centres, block_sums
+from .frontend import Feed, Tuning, sample_at
+from .smoothing import block_centres, block_sums, cis
 from .taps import Window
 
 _N = np.arange(-7, 8)
@@ -61,3 +62,20 @@ def fit_rolloff(wide: IQ, target: IQ) -> float:
             miss = response - basis @ np.linalg.lstsq(basis, response, rcond=1e-3)[0]
             best = min(best, (float(power(miss).sum()), rolloff))
     return best[1]
+
+
+def sidelobe_share(feed: Feed, tuning: Tuning, times: Reals, channel: int, target: IQ) -> float:
+    """Return the symbols' power from one to two symbol rates off the carrier, against the rest.
+
+    An SRRC pulse has none there, and a square one 5 %. Only what follows the symbols is counted,
+    so noise and neighbouring signals add nothing.
+    """
+    times, target, powers = times[:4096], target[:4096], []
+    for away in (0, -1.5, 1.5) if tuning.period > 3.2 else (0,):
+        shift = away / tuning.period
+        band = Tuning(tuning.offset + shift, tuning.period, 0.1)
+        seen = sample_at(feed, band, times)[channel] * cis(2 * np.pi * shift * times)
+        matches = [np.vdot(target[3:-3], np.roll(seen, lag)[3:-3]) for lag in range(-3, 4)]
+        chance = 7 * float(power(seen).sum() * power(target).mean())
+        powers.append(max(float(power(np.array(matches)).sum()) - 2 * chance, 0))
+    return sum(powers[1:]) / (powers[0] + 1e-30)

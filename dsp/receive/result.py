@@ -19,10 +19,16 @@ class Stage:
 
 
 class NoLock(Exception):
-    """A stage failed. It never leaves the receiver, which reports the stage instead."""
+    """A stage failed. It never leaves the receiver, which reports the stage instead.
 
-    def __init__(self, name: str, found: str, expected: str, advice: str) -> None:
+    It is `final` if the signal was understood and is not the one asked for.
+    """
+
+    def __init__(
+        self, name: str, found: str, expected: str, advice: str, *, final: bool = False
+    ) -> None:
         super().__init__(found)
+        self.final = final
         self.stage = Stage(name, False, found, expected, advice)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Reals, mean_power
 from ..constellations import Constellation
-from .band import Band, Spectrum, band_of_rate, humps
+from .band import Band, Spectrum, band_of_rate, humps, is_filled
 from .baseline import find_baseline
 from .burst import Span
 from .clock import LEAST_SCORE, Clock, clock_tone, find_clocks, fit_edges, lateness
@@ -46,7 +46,8 @@ def find_bands(spectrum: Spectrum, request: Request) -> list[Band]:
         return band_of_rate(spectrum, request.rate, request.offset)
     # A signal at two samples a symbol can fill the band, and leave no hump to find.
     whole = Band(0.25, 0.22) if spectrum.real else Band(request.offset or 0.0, 0.42)
-    return [*humps(spectrum, request.offset), whole]
+    bands, raw = humps(spectrum, request.offset), spectrum.density(64)[0]
+    return [*bands, whole] if not bands or np.median(raw) > 0.1 * raw.mean() else bands
 
 
 def best_clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
@@ -85,7 +86,8 @@ def _clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
         low, high = 0.55 * band.width, min(1.5 * band.width, 0.503)
         if request.rate is not None:
             low, high = request.rate * (1 - _RATE_TOLERANCE), request.rate * (1 + _RATE_TOLERANCE)
-        clocks += find_clocks(spectrum, band, low, high)
+        found = find_clocks(spectrum, band, low, high)
+        clocks += [clock for clock in found if is_filled(spectrum, Band(band.centre, clock.rate))]
     distinct: list[Clock] = []
     for clock in sorted(clocks, key=lambda clock: -clock.score):
         if clock.rate * spectrum.count >= LEAST_SYMBOLS and not any(

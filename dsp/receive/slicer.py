@@ -88,7 +88,7 @@ def _cell(value: float, side: int, extent: float) -> np.uint64:
     return np.uint64(max(0, min(np.int64(place), side - 1)))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
 def soft_point(
     i: np.float32, q: np.float32, cells: Reals, extent: float, sharpness: np.float32
 ) -> tuple[np.float32, np.float32, np.float32, np.float32, np.float32]:

@@ -87,23 +87,30 @@ def line_fit(at: Reals, values: Reals, weights: Reals | None = None) -> tuple[fl
 def follow(current: Reals, push: Reals, weight: Reals, window: int, *, sloped: bool) -> Reals:
     """Return a slow curve, given a guess and each symbol's weighted pull away from that guess.
 
-    A window of 0 fits one line to everything, or one constant if not `sloped`.
+    Each stretch gets the line through its neighbours within `window` on either side, itself left
+    out. A window of 0 fits one line to everything, or one constant if not `sloped`.
     """
     count = current.size
-    block = max(1, (window or count // 2) // 32)
-    weights = block_sums(weight, block) + np.float64(1e-9)
-    guess = block_sums(current, block) / np.diff(np.r_[0:count:block, count])
-    seen = guess + block_sums(push, block) / weights
+    block = max(1, (window or count // 4) // 12)
+    weight = weight + np.float32(1e-6)
+    weights = block_sums(weight.astype(np.float64), block)
+    seen = block_sums(current * weight + push, block) / weights
     if not window:
         if not sloped:
             return np.full(count, np.average(seen, weights=weights))
         start, slope = line_fit(block_centres(count, block), seen, weights)
         return start + slope * np.arange(count)
-    width = window // block
-    # Averaging what is left round a smooth base keeps a drift from biasing the average.
-    base = lowpass(guess, 2 * width) if sloped else np.zeros(guess.size)
-    rest = neighbours((seen - base) * weights, width) / (neighbours(weights, width) + 1e-9)
-    return spread(base + rest, count, block)
+    at = np.arange(1 - window // block, window // block)
+    kernel = (window // block - np.abs(at)) * (at != 0.0)
+
+    def near(values: Reals, moment: int) -> Reals:
+        return np.correlate(values, kernel * at**moment, "full")[at[-1] :][: values.size]
+
+    total, lean, span = near(weights, 0), near(weights, 1), near(weights, 2)
+    mean, centre = near(seen * weights, 0) / total, lean / total
+    slopes = (near(seen * weights, 1) - mean * lean) / (span - centre * lean + 1e-9)
+    within = (np.arange(block) - (block - 1) / 2) / block
+    return ((mean - slopes * centre)[:, None] + slopes[:, None] * within).ravel()[:count]
 
 
 def peak_position(values: Reals, index: int) -> float:

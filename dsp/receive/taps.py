@@ -1,14 +1,14 @@
-"""The equaliser's costs, minimised over a whole window at once, so that no symbol goes on pull-in."""
+"""The equaliser's costs, minimised over a whole window, so that no symbol goes on pull-in."""
 
 import math
-from functools import cached_property
 
+import numba
 import numpy as np
-import scipy.fft
 
-from ..arrays import IQ, mean_power, power
+from ..arrays import IQ, Reals, mean_power, power
 
 _RIDGE = 1e-5
+_RUN = 1024  # symbols that stay in the nearest cache while every tap passes over them
 
 
 class Window:
@@ -21,8 +21,8 @@ class Window:
     def __init__(self, samples: IQ, reach: int) -> None:
         self.samples, self.reach = samples, reach
         self.count = (samples.shape[1] + 1) // 2 - reach
-        self._size = 2 * scipy.fft.next_fast_len(samples.shape[1] // 2 + reach + 1, real=True)
-        self._inverses: dict[int, IQ] = {}
+        self._planes = _planes(samples, 0)
+        self._matrix = np.zeros((len(samples), 0, len(samples), 0), np.complex128)
 
     def plain(self, channel: int, shift: int = 0) -> IQ:
         """Return one channel's symbols without an equaliser."""
@@ -30,48 +30,36 @@ class Window:
 
     def output(self, taps: IQ) -> IQ:
         """Return the equalised symbols."""
-        half = taps.shape[1] // 2
-        if half < 2:
-            places = np.ndindex(taps.shape)
-            out: IQ = sum(self.plain(c, i - half) * complex(taps[c, i]) for c, i in places)
-            return out
-        kernel = np.zeros((len(taps), self._size), np.complex64)
-        kernel[:, -(self.reach - half + np.arange(taps.shape[1]))] = taps
-        lines = (scipy.fft.fft(kernel, overwrite_x=True) * self._lines).reshape(-1, self._size // 2)
-        out = scipy.fft.ifft(lines.sum(axis=0) / 2, overwrite_x=True)[: self.count]
+        out = np.empty(self.count, np.complex64)
+        first, sums = self.reach - taps.shape[1] // 2, np.empty((2, _RUN), np.float32)
+        _filter(self._planes, np.ascontiguousarray(taps, np.complex64), first, sums, out)
         return out
 
-    def newton(self, error: IQ, half: int) -> IQ:
-        """Return the change of taps that best adds `error` to the output."""
-        lines = np.tile(scipy.fft.fft(error, self._size // 2), 2).conj()
-        pull = scipy.fft.ifft(self._lines * lines, overwrite_x=True).conj()
-        pull = pull[:, self.reach - half : self.reach + half + 1]
-        change: IQ = (self._inverse(half) @ pull.ravel()).reshape(pull.shape)
-        return change
+    def pull(self, error: IQ, half: int) -> IQ:
+        """Return the sum of `error` times the conjugate of each tap's input."""
+        return _correlated(self._planes, error, self.reach - half, 2 * half + 1)
 
-    @cached_property
-    def _lines(self) -> IQ:
-        lines: IQ = scipy.fft.fft(self.samples, self._size)
-        return lines
-
-    @cached_property
-    def _correlation(self) -> IQ:
-        """Sums of conj(x[a, n]) x[b, n + lag] over even and over odd n, as [parity, a, b, lag]."""
-        lines = self._lines.astype(np.complex128)
-        turned = np.roll(lines, self._size // 2, axis=1)
-        lags = np.arange(-2 * self.reach, 2 * self.reach + 1)
-        halves = [(lines + turned) / 2, (lines - turned) / 2]
-        return np.array([[scipy.fft.ifft(a.conj() * lines)[:, lags] for a in h] for h in halves])
-
-    def _inverse(self, half: int) -> IQ:
-        if half not in self._inverses:
-            channel, tap = np.divmod(np.arange(len(self.samples) * (2 * half + 1)), 2 * half + 1)
+    def matrix(self, half: int) -> IQ:
+        """Return the correlation of the taps' inputs, but for a few symbols at the ends."""
+        channels, spare = len(self.samples), self._matrix.shape[1] // 2 - half
+        if spare < 0 or not self._matrix.size:
+            padded, tap = _planes(self.samples, 2 * half), np.arange(2 * half + 1)
+            sums = [
+                [_correlated(padded, x[parity::2], parity, 4 * half + 1) for x in self.samples]
+                for parity in (0, 1)
+            ]
             parity = (tap + self.reach - half) % 2
-            lag = tap - tap[:, None] + 2 * self.reach
-            matrix = self._correlation[parity[:, None], channel[:, None], channel, lag]
-            ridge = _RIDGE * matrix.diagonal().real + 1e-12 * matrix.trace().real + 1e-30
-            self._inverses[half] = np.linalg.inv(matrix + np.diag(ridge))
-        return self._inverses[half]
+            by_tap = np.array(sums)[parity, :, :, tap[:, None] - tap + 2 * half]
+            self._matrix, spare = by_tap.transpose(3, 0, 2, 1), 0
+        part = slice(spare, spare + 2 * half + 1)
+        return self._matrix[:, part, :, part].reshape(channels * (2 * half + 1), -1)
+
+    def solve(self, pull: IQ) -> IQ:
+        """Return the change of taps that answers a pull best."""
+        matrix = self.matrix(pull.shape[1] // 2)
+        ridge = _RIDGE * matrix.diagonal().real + 1e-12 * matrix.trace().real + 1e-30
+        change: IQ = np.linalg.solve(matrix + np.diag(ridge), pull.ravel()).reshape(pull.shape)
+        return change
 
 
 def spike(channels: int, channel: int) -> IQ:
@@ -102,7 +90,7 @@ def fit_cma(window: Window, taps: IQ, half: int) -> IQ:
         scale = 1 / math.sqrt(mean_power(symbols) + 1e-30)
         taps, symbols = taps * scale, symbols * scale
         error = symbols * (cost - np.minimum(power(symbols), 9))
-        trial = taps + window.newton(error, half) * (damping / max(2 - cost, 0.2))
+        trial = taps + window.solve(window.pull(error, half)) * (damping / max(2 - cost, 0.2))
         output = window.output(trial)
         gained = cost - dispersion(output)
         if gained > 0:
@@ -114,20 +102,75 @@ def fit_cma(window: Window, taps: IQ, half: int) -> IQ:
     return taps
 
 
-def fit_target(window: Window, taps: IQ, target: IQ, half: int) -> tuple[IQ, float]:
-    """Return the taps that come nearest to `target`, and the error power that they leave."""
-    taps = resized(taps, half)
-    for _ in range(2):
-        taps = taps + window.newton(target - window.output(taps), half)
-    return taps, mean_power(target - window.output(taps))
+def fit_target(window: Window, taps: IQ, target: IQ) -> IQ:
+    """Return the taps, as many as these, that come nearest to `target`."""
+    return taps + window.solve(window.pull(target - window.output(taps), taps.shape[1] // 2))
 
 
 def fit_length(window: Window, taps: IQ, target: IQ, most: int) -> IQ:
     """Return the fit with as many taps as earn their place; more would only fit the noise."""
+    taps = resized(fit_target(window, taps, target), most)
+    error = target - window.output(taps)
+    pull, matrix = window.pull(error, most), window.matrix(most)
+    wanted = pull + (matrix @ taps.ravel()).reshape(taps.shape)
+    now, floor = (mean_power(x) * window.count for x in (error, 1e-4 * target))
     best = (math.inf, taps)
     for half in (h for h in (0, 1, 2, 4, 7, 11, 15, 23, 31, 47, 63) if h <= most):
-        trial, error = fit_target(window, taps, target, half)
-        cost = math.log(error + 1e-9 * mean_power(target)) + 2 * trial.size / window.count
+        trial = window.solve(resized(wanted, half))
+        change = (resized(trial, most) - taps).ravel()
+        left = now + np.vdot(change, matrix @ change - 2 * pull.ravel()).real
+        cost = math.log(max(left, 0) + floor) + 2 * trial.size / window.count
         if cost < best[0] - 0.001:
             best = (cost, trial)
-    return best[1]
+    return fit_target(window, best[1], target)
+
+
+def _planes(samples: IQ, margin: int) -> Reals:
+    """Lay samples out as [channel, even or odd, I or Q, symbol], so that every loop is flat."""
+    count = (samples.shape[1] + 1) // 2
+    planes = np.zeros((len(samples), 2, 2, count + margin + 1), np.float32)
+    for parity in (0, 1):
+        part = samples[:, parity::2]
+        inside = planes[:, parity, :, margin // 2 : margin // 2 + part.shape[1]]
+        inside[:, 0], inside[:, 1] = part.real, part.imag
+    return planes
+
+
+def _correlated(planes: Reals, error: IQ, first: int, taps: int) -> IQ:
+    out = np.zeros((len(planes), taps), np.complex128)
+    _correlate(planes, np.array([error.real, error.imag], np.float32), first, out)
+    return out
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _filter(planes: Reals, taps: IQ, first: int, sums: Reals, out: IQ) -> None:
+    real, imag = sums[0], sums[1]
+    for start in range(0, out.size, _RUN):
+        count = min(_RUN, out.size - start)
+        for k in range(count):
+            real[k] = imag[k] = 0
+        for c in range(taps.shape[0]):
+            for i in range(taps.shape[1]):
+                a, b, at = taps[c, i].real, taps[c, i].imag, start + (first + i) // 2
+                if a != 0 or b != 0:
+                    x, y = planes[c, (first + i) % 2, 0, at:], planes[c, (first + i) % 2, 1, at:]
+                    for k in range(count):
+                        real[k] += a * x[k] - b * y[k]
+                        imag[k] += a * y[k] + b * x[k]
+        for k in range(count):
+            out[start + k] = complex(real[k], imag[k])
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _correlate(planes: Reals, error: Reals, first: int, out: IQ) -> None:
+    for start in range(0, error.shape[1], _RUN):
+        a, b = error[0, start : start + _RUN], error[1, start : start + _RUN]
+        for c in range(out.shape[0]):
+            for i in range(out.shape[1]):
+                at = start + (first + i) // 2
+                x, y = planes[c, (first + i) % 2, 0, at:], planes[c, (first + i) % 2, 1, at:]
+                real = imag = np.float32(0)
+                for k in range(a.size):
+                    real += a[k] * x[k] + b[k] * y[k]
+                    imag += b[k] * x[k] - a[k] * y[k]
+                out[c, i] += complex(real, imag)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from .smoothing import block_sums, cis, follow, neighbours, spread
 
 # In symbols, longest first. 0 stands for the whole piece.
 _WINDOWS = {
-    "phase": (0, 4097, 1281, 449, 193, 75, 33, 15, 7),
-    "level": (0, 4097, 1281, 449, 129, 33),
-    "hum": (0, 1281, 257, 65),
+    "phase": (0, 3072, 768, 300, 132, 60, 30, 15, 8),
+    "level": (0, 1536, 384, 96, 36),
+    "hum": (0, 512, 64),
 }
 _SIGNIFICANT = 12.0
 
@@ -65,8 +64,10 @@ class Guide:
         return Decisions(self.known, power(self.known), error, likelihood)
 
 
-def refine(raw: IQ, track: Track, guide: Guide, rounds: int = 1) -> Track:
-    """Move the track toward the decisions that it gives."""
+def refine(
+    raw: IQ, track: Track, guide: Guide, rounds: int = 1, *, spare: slice = slice(0)
+) -> Track:
+    """Move the track toward the decisions that it gives, making no use of `spare` symbols."""
     for _ in range(rounds):
         gain = track.gain()
         symbols = raw * gain - track.bias
@@ -75,6 +76,9 @@ def refine(raw: IQ, track: Track, guide: Guide, rounds: int = 1) -> Track:
         # Held within bounds, so that one click cannot throw the estimates round it.
         turn, grow = np.clip(match.imag, -3, 3), np.clip(match.real - energy, -3, 3)
         error = symbols - decided.points + track.bias
+        turn[spare] = grow[spare] = 0
+        energy = energy.copy()
+        energy[spare], error[spare] = 0, error.mean()
         hum = None if guide.hum is None else guide.hum * gain
         track = Track(
             follow(track.phase, turn, energy, track.windows["phase"], sloped=True),
@@ -108,22 +112,30 @@ def _bias(error: IQ, hum: IQ | None, window: int, variance: float) -> IQ | compl
 
 
 def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
-    """Return the track with the longest windows that no shorter one clearly beats."""
+    """Return the track with the longest windows that no shorter one clearly beats.
+
+    Windows are judged on symbols that they never saw: where decisions are often wrong, a short
+    one can follow the noise and still look better.
+    """
+    spare = slice(2, None, 5)
+    judge = Guide(guide.slicer, None if guide.known is None else guide.known[spare])
+
+    def score(name: str, window: int) -> float:
+        trial = replace(track, windows=track.windows | {name: window})
+        symbols = refine(raw, trial, guide, 2, spare=spare).symbols(raw)[spare]
+        return judge.decide(symbols, judge.decide(symbols, track.variance).variance).likelihood
+
     for name, windows in _WINDOWS.items():
         if name == "hum" and guide.hum is None:
             continue
-        best: tuple[float, Any] = (-math.inf, track)
+        best = (-math.inf, 0)
         for window in (w for w in windows if 2 * w < raw.size):
-            trial = replace(track, windows=track.windows | {name: window})
-            trial = refine(raw, trial, guide, 2)
-            symbols = trial.symbols(raw)
-            variance = guide.decide(symbols, trial.variance).variance
-            score = guide.decide(symbols, variance).likelihood
-            if score > best[0] + 0.002 + 2 / raw.size:
-                best = (score, replace(trial, variance=variance))
-            elif score < best[0] - 0.01:
+            found = score(name, window)
+            if found > best[0] + 0.002 + 8 / raw.size:
+                best = (found, window)
+            elif found < best[0] - 0.002 and window < 1000:
                 break
-        track = best[1]
+        track = refine(raw, replace(track, windows=track.windows | {name: best[1]}), guide, 2)
     return track
 
 
@@ -157,7 +169,7 @@ def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]
     weight = block_sums(power(slope), block).astype(np.float64)
     total = mean_power(error) * error.size + 1e-30
     best, gained = np.zeros(push.size), -math.inf
-    for window in (w for w in (0, 63, 15, 3) if 4 * w < push.size):
+    for window in (w for w in (0, 60, 15, 4) if 4 * w < push.size):
         late = follow(np.zeros(push.size), push, weight, window, sloped=not window)
         gain = float(np.sum(late * (2 * push - late * weight))) / total
         if gain > gained + 0.003 + 4 / error.size:

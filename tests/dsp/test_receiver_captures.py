@@ -1,0 +1,106 @@
+"""Captures as radios really make them: bursts, DC, drift, spurs, gaps."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from links import Sent
+from transmitter import modulate, noise, true_mer_db
+
+
+def padded(sent, before, after, variance):
+    samples = np.r_[np.zeros(before), sent.samples, np.zeros(after)]
+    return samples + noise(sent.rng, samples.size, variance)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("name", "esn0_db"), [("bpsk", 12), ("qpsk", 20), ("8psk", 24), ("16qam", 26)]
+)
+def test_a_burst_of_300_symbols_in_noise(name, esn0_db, seed):
+    sent = Sent(name, 300, seed, sps=8, offset=0.06 - 0.13 * seed)
+    given = {"symbol_rate_hz": None, "rolloff": None} if seed else {"symbol_rate_hz": 1.008}
+    figures = sent.figures(padded(sent, 9000, 3000, 8 * 10 ** (-esn0_db / 10)), **given)
+    assert 285 <= figures["symbols"] <= 304
+    # 300 symbols know their own noise to 0.25 dB; allow three times that, and the fit's cost.
+    assert figures["mer_db"] == pytest.approx(esn0_db, abs=0.9)
+
+
+@pytest.mark.parametrize(("onset", "settling", "size"), [(0, 150, 8), (0, 2000, 2), (700, 300, 3)])
+def test_a_dc_transient(onset, settling, size):
+    sent = Sent("qpsk", 600, sps=8, esn0_db=25, offset=0.06)
+    age = np.arange(4800) - onset
+    dc = 0.3 + size * (1 + 1j) * np.exp(-np.abs(age) / settling) * (age >= 0)
+    figures = sent.figures(sent.samples + dc)
+    assert figures["mer_db"] > sent.figures()["mer_db"] - 0.5 and figures["symbols"] > 540
+
+
+@pytest.mark.parametrize("noise_power", [0.01, 1, 4])
+def test_a_signal_after_long_noise(noise_power):
+    sent = Sent("qpsk", 3000, offset=0.02, esn0_db=30)
+    figures = sent.figures(np.r_[noise(sent.rng, 100_000, noise_power), sent.samples])
+    assert figures["symbols"] > 2950 and figures["mer_db"] == pytest.approx(30, abs=0.4)
+
+
+def test_a_narrow_burst_under_wide_noise_and_a_spur():
+    sent = Sent("qpsk", 800, sps=60, offset=11)
+    samples = padded(sent, 50_000, 30_000, 60 * 10**-1.4)
+    samples += 3 * np.exp(-0.7j * np.arange(samples.size))
+    figures = sent.figures(samples, symbol_rate_hz=None)
+    assert figures["symbols"] > 780 and figures["mer_db"] == pytest.approx(14, abs=0.5)
+
+
+def test_the_offset_chooses_between_two_carriers():
+    sent, other = (
+        Sent(n, 2000, k, sps=8, offset=o) for k, (n, o) in enumerate([("qpsk", -1), ("8psk", 1)])
+    )
+    samples = sent.samples + 3 * other.samples + noise(sent.rng, 16_000, 0.08)
+    assert sent.figures(samples, offset_hz=-1.1)["offset_hz"] == pytest.approx(-1, abs=1e-3)
+    assert sent.figures(samples)["mer_db"] == pytest.approx(20, abs=0.4)
+
+
+def test_a_real_carrier():
+    sent = Sent("16qam", 3000, sps=6, offset=1.2, esn0_db=30)
+    figures = sent.figures(sent.samples.real, symbol_rate_hz=None)
+    assert figures["offset_hz"] == pytest.approx(1.2, abs=1e-4)
+    assert figures["mer_db"] == pytest.approx(27, abs=0.3)  # the other sideband's noise folds in
+
+
+def test_drift_of_carrier_clock_and_level():
+    sent = Sent("16qam", 70_000, sps=3)
+    t = np.arange(sent.samples.size) / 3
+    samples = modulate(sent.symbols, t + 1.5 * np.sin(t / 6000), 0.35, span=12)
+    samples *= np.exp(2j * np.pi * 2e-7 * t**2) * 10 ** (2 * np.sin(t / 2500) / 20)
+    sent.figures(samples + noise(sent.rng, t.size, 3 * 10**-2.5))
+    assert len(sent.received) > 69_900
+    assert true_mer_db(sent.received, sent.symbols) > 24
+
+
+@pytest.mark.parametrize("where", [20_000, 120_000])
+def test_dropped_samples_count_as_one_slip(where):
+    sent = Sent("16qam", 45_000, esn0_db=24, offset=0.03, span=12)
+    figures = sent.figures(
+        np.delete(sent.samples, slice(where, where + 1001)), reference=sent.labels
+    )
+    assert figures["slips"] == 1 and figures["ber"] < 2e-3 and figures["symbols"] > 44_700
+
+
+def test_a_long_capture_needs_no_more_memory():
+    class Looped:
+        channels = 1
+
+        def __init__(self, length):
+            self.length = length
+
+        def read(self, start, count):
+            return period.take(np.arange(start, start + count) % period.size)[None]
+
+    sent = Sent("qpsk", 5000, sps=2)
+    period = sent.transmit(np.tile(sent.symbols, 3), esn0_db=20)[10_000:20_000].astype(np.complex64)
+    peaks = []
+    for length in (2000, 200_000, 800_000):
+        tracemalloc.start()
+        assert sent.receive(Looped(length), on_symbols=None).figures["symbols"] > 0.495 * length
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.3 * peaks[1]
