@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import shutil
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -50,8 +51,12 @@ def _pdf(layout: Layout) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         for name, content in (sources | layout.pictures).items():
             Path(scratch, name).write_bytes(content)
-        fonts = Path(matplotlib.get_data_path(), "fonts", "ttf")
-        return typst.compile(str(Path(scratch, "report.typ")), font_paths=[str(fonts)])
+        # Not the whole folder: its font of placeholders would be taken before the system's own.
+        for name in ("DejaVuSans.ttf", "DejaVuSans-Bold.ttf"):
+            shutil.copyfile(
+                Path(matplotlib.get_data_path(), "fonts/ttf", name), Path(scratch, name)
+            )
+        return typst.compile(str(Path(scratch, "report.typ")), font_paths=[scratch])
 
 
 def _save(path: Path, content: bytes) -> Path:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 MISSING = "—"
 TARGET = "target_"
+NOISES = ("esn0_db", "ebn0_db", "psnr_db")
 Row = Mapping[str, Any]
 
 _UNITS = {"db": "dB", "dbm": "dBm", "dbc": "dBc", "dbfs": "dBFS", "pct": "%", "deg": "°"}
@@ -31,6 +32,11 @@ class Quantity:
     def axis(self) -> str:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
+    @property
+    def phrase(self) -> str:
+        """The label as it stands inside a sentence."""
+        return self.label.lower() if self.label[1:].islower() else self.label
+
 
 _BACK_OFF = "CW saturation power, or the reference that the rig names, less the mean power at the"
 _ACPR = "Power in the {} adjacent channel over that in the main one. Both are rectangular."
@@ -39,9 +45,10 @@ _KNOWN = {
     "obo_db": Quantity("OBO", "dB", f"{_BACK_OFF} output."),
     "input_dbm": Quantity("Input", "dBm", "Mean power at the amplifier's input port."),
     "output_dbm": Quantity("Output", "dBm", "Mean power at the amplifier's output port."),
+    "gain_db": Quantity("Gain", "dB", "Output less input, both as mean power."),
     "esn0_db": Quantity("Es/N0", "dB", "Symbol energy over the density of the added noise."),
-    "ebn0_db": Quantity("Eb/N0", "dB", "Bit energy over the density of the added noise."),
-    "psnr_db": Quantity("PSNR", "dB", "As Es/N0, with peak power in place of mean power."),
+    "ebn0_db": Quantity("Eb/N0", "dB", "As Es/N0, for each information bit."),
+    "psnr_db": Quantity("PSNR", "dB", "Es/N0 plus OBO: saturated power in place of mean power."),
     "evm_rms_pct": Quantity(
         "EVM", "%", "RMS error vector over the RMS of the reference symbols, after the equaliser."
     ),
@@ -81,7 +88,7 @@ _KNOWN = {
     ),
     "ser": Quantity("SER", meaning="Symbol error ratio, with an interval as for BER."),
     "ber_theory": Quantity("BER, theory", meaning="On a linear channel with the same white noise."),
-    "papr_input_db": Quantity("Input PAPR", "dB"),
+    "input_papr_db": Quantity("Input PAPR", "dB"),
     "ber_low": Quantity("BER, 95 % low"),
     "ber_high": Quantity("BER, 95 % high"),
     "ser_low": Quantity("SER, 95 % low"),
@@ -93,7 +100,9 @@ _KNOWN = {
     "papr_1e4_db": Quantity("PAPR at 0.01 %", "dB", "The level exceeded for 0.01 % of the time."),
     "acpr_lower_db": Quantity("ACPR lower", "dBc", _ACPR.format("lower")),
     "acpr_upper_db": Quantity("ACPR upper", "dBc", _ACPR.format("upper")),
-    "acpr_db": Quantity("ACPR, worse side", "dBc"),
+    "acpr_db": Quantity(
+        "ACPR", "dBc", "Power in the stronger adjacent channel over that in the main one."
+    ),
     "occupied_bandwidth_hz": Quantity(
         "Occupied bandwidth", "Hz", "The band with 99 % of the power, 0.5 % left on each side."
     ),
@@ -190,11 +199,16 @@ def row_text(row: Row, key: str) -> str:
     return value_text(key, row.get(key))
 
 
-def setting_text(key: str, value: Any) -> str:
-    """Name one setting of a point, as in "IBO 6 dB"."""
+def settings_text(row: Row, keys: Iterable[str]) -> str:
+    """Name a point by some of its settings, as in "IBO 6 dB, no predistortion"."""
+    texts = dict.fromkeys(_setting_text(key, row.get(key)) for key in keys)
+    return ", ".join(filter(None, texts))
+
+
+def _setting_text(key: str, value: Any) -> str:
     label = quantity(key.removeprefix(TARGET)).label
     if is_missing(value):
-        return "no added noise" if key in ("esn0_db", "ebn0_db", "psnr_db") else f"no {label}"
+        return "no added noise" if key in NOISES else ""
     if key == "predistortion":
         return "no predistortion" if value == "none" else f"{value} predistortion"
     if key in ("case", "constellation"):

@@ -32,7 +32,8 @@
 )
 #show heading.where(level: 2): set text(9pt)
 // A path or a long name has no spaces, and would run off the page.
-#show regex("[!-~]{26,}"): it => it.text.clusters().map(box).join()
+#let anywhere(it) = it.text.clusters().map(box).join()
+#show regex("[!-~]{26,}"): anywhere
 
 #let notice(it) = {
   let (tone, tint) = tones.at(it.tone)
@@ -80,12 +81,15 @@
   let width((x, column)) = if column.width == "prose" {
     calc.clamp(longest(x), 20, 60) * 1fr
   } else if prose {
-    if longest(x) > 30 { 30fr } else { auto }
+    if longest(x) > 22 { 30fr } else { auto }
   } else {
     let word = calc.max(..(column.label + " " + column.unit).split(" ").map(str.len))
     (calc.clamp(calc.max(longest(x), word * 1.1), 4, 22) + 2) * 1fr
   }
-  let cell(it) = if it.tone == "plain" { it.text } else {
+  let cell(it) = if it.tone == "plain" {
+    show regex("[!-~…]{17,}"): anywhere
+    it.text
+  } else {
     text(weight: "bold", fill: tones.at(it.tone).first(), it.text)
   }
   let head(it) = [#strong(it.label)#if it.unit != "" [\ #small(it.unit)]]

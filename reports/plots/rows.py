@@ -10,7 +10,7 @@ from ...dsp.arrays import Reals
 from ..blocks import Figure
 from ..document import Document, Point
 from ..drawing import COLOURS, INK, MARKERS, RED, log_y
-from ..quantities import number, prefix, quantity, setting_text
+from ..quantities import number, prefix, quantity, settings_text
 
 T = TypeVar("T")
 Curves = dict[str, list[Point]]
@@ -34,9 +34,19 @@ def grouped(points: Sequence[Point], keys: Sequence[str]) -> Curves:
     """Return the points under a label for each combination of `keys`, in the order of the run."""
     curves: Curves = {}
     for point in points:
-        label = ", ".join(setting_text(key, point.row.get(key)) for key in keys)
+        label = settings_text(point.row, keys)
         curves.setdefault(label, []).append(point)
     return curves
+
+
+def along(document: Document, points: Sequence[Point], keys: Sequence[str]) -> list[Point]:
+    """Return the points of the curves along which one of `keys` is stepped, or else all of them.
+
+    A plan's cases may step different things, and a lone point of one only clutters another's plot.
+    """
+    groups = grouped(points, [key for key in varied(document, points) if key not in keys]).values()
+    stepped = [group for group in groups if set(varied(document, group)) & set(keys)]
+    return [point for group in stepped or groups for point in group]
 
 
 def column(points: Sequence[Point], key: str) -> Reals:
@@ -69,7 +79,7 @@ def against(
             axes.set_ylim(0, 1.03 * axes.get_ylim()[1])
         axes.set(xlabel=x_label, ylabel=y_label)
 
-    title = title or f"{quantity(y).label} against {_in_sentence(quantity(x).label)}"
+    title = title or f"{quantity(y).label} against {quantity(x).phrase}"
     return Figure(title, " ".join(filter(None, [quantity(y).meaning, note, left_out])), draw)
 
 
@@ -113,7 +123,7 @@ def error_ratio(
         axes.set(xlabel=x_label, ylabel="BER")
 
     caption = " ".join(filter(None, ["Uncoded. Bars are exact 95 % intervals.", note, left_out]))
-    return Figure(f"BER against {_in_sentence(quantity(x).label)}", caption, draw)
+    return Figure(f"BER against {quantity(x).phrase}", caption, draw)
 
 
 def _with_data(curves: Curves, x: str, y: str) -> tuple[Curves, str]:
@@ -170,7 +180,3 @@ def _draw_limits(axes: Axes, document: Document, key: str, scale: float) -> None
         line = axes.axhline(bound / scale, color=RED, linestyle="--", linewidth=0.9)
         if not index:
             line.set_label("Limit")
-
-
-def _in_sentence(label: str) -> str:
-    return label.lower() if label[1:].islower() else label

@@ -36,7 +36,7 @@ def _as_planned(document: Document) -> Document:
     points, swept = list(document.points), list(document.swept)
     for index, key in enumerate(swept):
         planned = column(points, TARGET + key)
-        if not points or np.isnan(planned).any():
+        if np.isnan(planned).all():
             continue
         if np.allclose(planned, column(points, key), rtol=0, atol=0.005):  # they would print alike
             points = [replace(p, row={**p.row, key: p.row[TARGET + key]}) for p in points]

@@ -1,5 +1,6 @@
 """What every report opens with: verdict, key figures, warnings, conditions and limits."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -51,6 +52,9 @@ def _verdict(document: Document) -> Notice:
         sentences = [f"The run stopped early, after {counted(count, 'point')}."]
     if unlocked := sum(point.unlocked for point in document.points):
         sentences.append(f"{unlocked:,} did not lock.")
+    rows = [point.row for point in document.points if point.row.get("locked")]
+    if trained := sum(not row.get("blind", True) for row in rows):
+        sentences.append(f"{trained:,} locked only with the known data.")
     verdicts = Counter(limit.get("verdict") for limit in limits)
     sentences.append(
         f"{verdicts['pass']} of {counted(len(limits), 'limit')} met."
@@ -73,13 +77,27 @@ def _limits(document: Document) -> Table:
     rows = [_limit(limit, document.nominal) for limit in document.limits]
     if not any(row[-1].text for row in rows):
         columns, rows = columns[:-1], [row[:-1] for row in rows]
-    caption = "The margin is how far the worst point lies inside its limit, in the figure's unit."
+    caption = "The margin is how far the worst point lies inside its limit."
     return Table(columns, rows, caption)
+
+
+def _where(text: str) -> str:
+    """Put a plan's keys into a customer's words.
+
+    >>> _where("case = hot, ibo_db = 12 or 9")
+    'case hot, IBO 12 or 9 dB'
+    """
+
+    def spoken(match: re.Match[str]) -> str:
+        found = quantity(match[1])
+        return f"{found.phrase} {match[2]} {found.unit}".rstrip()
+
+    return re.sub(r"(\w+) = (.+?)(?=, \w+ = |$)", spoken, text)
 
 
 def _limit(limit: Row, nominal: bool) -> list[Cell]:
     key, verdict = str(limit["key"]), str(limit.get("verdict") or MISSING)
-    worst = with_unit(key, limit.get("measured"), nominal=nominal)
+    worst = value_text(key, limit.get("measured"))
     if key in ("ber", "ser") and limit.get("measured") == 0:
         worst = "no errors"
     margin = MISSING
@@ -90,10 +108,10 @@ def _limit(limit: Row, nominal: bool) -> list[Cell]:
         margin = ("-" if found < 0 else "+") + margin
     tone = _TONES.get(verdict, "plain")
     return [
-        Cell(quantity(key).label),
+        Cell(quantity(key, nominal=nominal).axis),
         Cell(verdict.capitalize(), tone),
-        Cell(str(limit.get("where") or "every point")),
-        *(Cell(with_unit(key, limit.get(side), exact=True)) for side in ("min", "max")),
+        Cell(_where(str(limit.get("where") or "every point"))),
+        *(Cell(value_text(key, limit.get(side), exact=True)) for side in ("min", "max")),
         Cell(worst),
         Cell(margin),
         Cell(str(limit.get("reason") or "")),

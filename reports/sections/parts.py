@@ -5,9 +5,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..blocks import Block, Cell, Column, Figures, Heading, Table
 from ..document import Document, Point
 from ..plots import receiver, signal
-from ..quantities import MISSING, column_unit, is_missing, quantity, row_text, shorten, value_text
+from ..quantities import (
+    MISSING,
+    NOISES,
+    column_unit,
+    is_missing,
+    quantity,
+    row_text,
+    shorten,
+    value_text,
+)
 
-_MOST_COLUMNS = 11
+_MOST_COLUMNS = 12
 _LONGEST_CELL = 60
 
 
@@ -21,9 +30,14 @@ def present(points: Sequence[Point], keys: Iterable[str]) -> list[str]:
     return [key for key in keys if any(not is_missing(point.row.get(key)) for point in points)]
 
 
-def row_tables(document: Document, keys: Iterable[str], caption: str = "") -> Iterator[Table]:
-    """Yield a line for each point: its number, its settings, and `keys`. A wide table is split."""
-    points, settings = document.points, list(document.swept)
+def row_tables(
+    document: Document, keys: Iterable[str], caption: str = "", *, without: Sequence[str] = ()
+) -> Iterator[Table]:
+    """Yield a line for each point: its number, its settings, and `keys`. A wide table is split.
+
+    `without` names settings that do not bear on these keys. Lines that then repeat are dropped.
+    """
+    points, settings = document.points, [key for key in document.swept if key not in without]
     keys = [key for key in present(points, keys) if key not in settings]
     if not keys:
         return
@@ -36,6 +50,11 @@ def row_tables(document: Document, keys: Iterable[str], caption: str = "") -> It
             [Cell(str(index)), *(_cell(point, key, key in settings) for key in shown)]
             for index, point in enumerate(points)
         ]
+        if len(settings) < len(document.swept):
+            firsts: dict[tuple[Cell, ...], list[Cell]] = {}
+            for row in rows:
+                firsts.setdefault(tuple(row[1:]), row)
+            rows = list(firsts.values())
         yield Table(columns, rows, caption if start + each >= len(keys) else "")
 
 
@@ -51,6 +70,8 @@ def _cell(point: Point, key: str, setting: bool) -> Cell:
         if not row[key]:
             return Cell("none", "bad")
         return Cell("blind") if row.get("blind", True) else Cell("trained", "warn")
+    if key in NOISES and is_missing(row.get(key)):
+        return Cell("no noise")
     text = value_text(key, row.get(key), exact=True) if setting else row_text(row, key)
     return Cell(shorten(text, _LONGEST_CELL))
 

@@ -7,21 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from ...dsp.arrays import Reals
+from ...dsp.constellations import Constellation
+from ...dsp.metrics.errors import awgn_ber
 from ..blocks import Block, Figure, Figures, Heading, KeyFigure, Text
 from ..document import Document, Point
 from ..plots import receiver, signal
-from ..plots.rows import against, column, error_ratio, grouped, spread, varied
-from ..quantities import TARGET, number, quantity, setting_text, shorten, with_unit
+from ..plots.rows import against, along, column, error_ratio, grouped, spread, varied
+from ..quantities import NOISES, TARGET, number, quantity, settings_text, shorten, with_unit
 from .front import front
 from .parts import definitions, point_plots, present, row_tables, stage_table
 
 _LEVELS = ("ibo_db", "obo_db", "input_dbm", "output_dbm")
 _DRIVES = (*_LEVELS, *(TARGET + key for key in _LEVELS))
-_NOISES = ("esn0_db", "ebn0_db", "psnr_db")
 _POWER_KEYS = [*_LEVELS, "gain_db", "papr_db", "acpr_lower_db", "acpr_upper_db"]
 _POWER_KEYS += ["occupied_bandwidth_hz"]
-_QUALITY_KEYS = ["locked", "evm_rms_pct", "evm_rms_unequalized_pct", "mer_db"]
-_QUALITY_KEYS += ["ber", "ber_low", "ber_high", "bit_errors"]
+_QUALITY_KEYS = ["locked", "evm_rms_pct", "evm_rms_outer_pct", "evm_rms_unequalized_pct"]
+_QUALITY_KEYS += ["evm_peak_pct", "mer_db", "information_bits"]
+_ERROR_KEYS = ["ber", "ber_low", "ber_high", "ber_theory", "bit_errors", "bits", "ser"]
+_IN_VERDICT = ("points", "locked_points", "blind_points")
 _LOCK_KEY = (
     "A blind lock used no known data. A trained one fell back on the sent symbols. "
     "A point with no lock has no EVM or BER."
@@ -29,44 +32,36 @@ _LOCK_KEY = (
 
 
 def sweep(document: Document) -> Iterator[Block]:
-    points, quiet = document.points, _quietest(document)
-    limited = [limit["key"] for limit in document.limits]
-    others = [key for key in limited if key not in _POWER_KEYS + _QUALITY_KEYS]
-    yield from front(document, list(_key_figures(document, quiet)))
+    quiet = _quietest(document)
+    summary = {key: value for key, value in document.summary.items() if key not in _IN_VERDICT}
+    yield from front(replace(document, summary=summary), list(_key_figures(document)))
+    stepped = along(document, quiet, _DRIVES)
     yield Heading("Curves")
-    yield Figures(list(_level_curves(document, quiet)))
+    yield Figures(list(_level_curves(document, stepped)))
     yield from _noise_curves(document)
     yield Heading("Constellations")
-    yield _gallery(document, quiet)
+    yield _gallery(document, stepped)
     yield from _detail(document, quiet)
-    yield Heading("Results")
-    yield Heading("Power and spectrum", 2)
-    yield from row_tables(document, _POWER_KEYS)
-    yield Heading("Modulation quality", 2)
-    yield from row_tables(document, _QUALITY_KEYS + others, _counts(points) + _LOCK_KEY)
-    yield from definitions(
-        present(points, [*document.swept, *_POWER_KEYS, *_QUALITY_KEYS, *others])
-    )
-
-
-def _swept(document: Document, keys: Sequence[str]) -> str | None:
-    return next((key for key in varied(document, document.points) if key in keys), None)
+    yield from _results(document)
 
 
 def _quietest(document: Document) -> list[Point]:
-    """Return the points with the least added noise, where the amplifier shows best."""
-    noise = _swept(document, _NOISES)
-    if noise is None:
-        return list(document.points)
-    ratios = np.nan_to_num(column(document.points, noise), nan=math.inf, posinf=math.inf)
-    return [document.points[index] for index in np.flatnonzero(ratios == ratios.max()).tolist()]
+    """Return each case's points with the least added noise, where the amplifier shows best."""
+    noises = [key for key in document.swept if key in NOISES]
+    others = [key for key in varied(document, document.points) if key not in NOISES + _DRIVES]
+    quiet = []
+    for group in grouped(document.points, others).values():
+        key = next((key for key in noises if np.isfinite(column(group, key)).any()), "")
+        ratios = np.nan_to_num(column(group, key), nan=math.inf)
+        quiet += [p for p, ratio in zip(group, ratios, strict=True) if ratio == ratios.max()]
+    return quiet
 
 
-def _noise_note(document: Document, quiet: Sequence[Point]) -> str:
-    for key in _NOISES:
-        if quiet and key in document.swept:
-            return f"With {setting_text(key, quiet[0].row.get(key))}."
-    return ""
+def _shared(document: Document, points: Sequence[Point], keys: Sequence[str]) -> str:
+    """Return a sentence on those of `keys` that are swept in the run but fixed in `points`."""
+    fixed = [key for key in document.swept if key in keys and key not in varied(document, points)]
+    text = settings_text(points[0].row, fixed) if points else ""
+    return f"With {text}." if text else ""
 
 
 def _drive(point: Point) -> float:
@@ -77,62 +72,74 @@ def _drive(point: Point) -> float:
     return 0.0
 
 
-def _where(document: Document, point: Point) -> str:
-    keys = varied(document, document.points)
-    return shorten(", ".join(setting_text(key, point.row.get(key)) for key in keys), 90)
+def _where(document: Document, point: Point, without: Sequence[str] = ()) -> str:
+    keys = [key for key in varied(document, document.points) if key not in without]
+    # A case's name adds nothing when the other settings already say which points are meant.
+    rest = [key for key in keys if key != "case"]
+    twins = grouped(document.points, rest)[settings_text(point.row, rest)]
+    keys = keys if "case" in varied(document, twins) else rest
+    return shorten(settings_text(point.row, keys), 90)
 
 
-def _key_figures(document: Document, quiet: Sequence[Point]) -> Iterator[KeyFigure]:
+def _key_figures(document: Document) -> Iterator[KeyFigure]:
     best = [("evm_rms_pct", "Lowest EVM", 1), ("mer_db", "Highest MER", -1)]
     best += [("acpr_db", "Lowest ACPR", 1), ("output_dbm", "Highest output", -1)]
     for key, label, sign in best:
-        values = column(quiet, key)
+        values = column(document.points, key)
         if not np.isfinite(values).any():
             continue
         index = int(np.nanargmin(sign * values))
-        note = _where(document, quiet[index])
-        everywhere = sign * column(document.points, key)
-        if np.isfinite(everywhere).sum() == 1:
+        noiseless = key in ("acpr_db", "output_dbm")  # measured before the noise is added
+        where = _where(document, document.points[index], NOISES if noiseless else ())
+        note = f"At {where}." if where else ""
+        if np.isfinite(values).sum() == 1:
             label = quantity(key).label
         else:
-            worst = with_unit(key, sign * np.nanmax(everywhere))
-            note = f"At {note}. " * bool(note) + f"{'Highest' if sign > 0 else 'Lowest'}: {worst}."
+            other = with_unit(key, sign * np.nanmax(sign * values))
+            note += f" {'Highest' if sign > 0 else 'Lowest'}: {other}."
         if key == "output_dbm" and document.nominal:
             label += ", nominal"
-        yield KeyFigure(label, with_unit(key, values[index]), note)
+        yield KeyFigure(label, with_unit(key, values[index]), note.strip())
 
 
-def _level_curves(document: Document, quiet: Sequence[Point]) -> Iterator[Figure | None]:
-    settings, note = varied(document, quiet), _noise_note(document, quiet)
-    numeric = [key for key in settings if np.isfinite(column(quiet, key)).all()]
-    x = _swept(document, _DRIVES) or next(iter(numeric), None)
-    if x is None:
+def _level_curves(document: Document, points: Sequence[Point]) -> Iterator[Figure | None]:
+    settings, note = varied(document, points), _shared(document, points, NOISES)
+    drives = [key for key in settings if key in _DRIVES]
+    numeric = [key for key in settings if np.isfinite(column(points, key)).all()]
+    axes = drives or [key for key in numeric if key not in NOISES][:1]
+    if not axes:
         return
-    curves = grouped(quiet, [key for key in settings if key != x])
-    x = x.removeprefix(TARGET)
+    curves = grouped(points, [key for key in settings if key not in axes])
+    x = axes[0].removeprefix(TARGET)
     yield against(document, curves, x, "evm_rms_pct", note=note)
-    title = f"ACPR against {quantity(x).label}"
-    yield against(document, curves, x, "acpr_db", note="The worse of the two sides.", title=title)
-    if x in ("ibo_db", "input_dbm") and len(curves) > 1:
+    yield against(document, curves, x, "acpr_db", title=f"ACPR against {quantity(x).phrase}")
+    if x in ("ibo_db", "input_dbm"):
         # Predistortion changes the output at a given input, so this is the fair comparison.
-        yield against(
-            document, curves, "obo_db", "mer_db", note=f"Compared at equal output. {note}"
-        )
-    yield against(document, curves, "input_dbm" if x in _LEVELS else x, "output_dbm")
-    if _swept(document, _NOISES) is None:
+        yield against(document, curves, "obo_db", "mer_db", note=note)
+    yield against(document, curves, "input_dbm" if drives else x, "output_dbm")
+    if _noise_axis(document) is None:
         yield error_ratio(document, curves, x, note=note)
         yield against(document, curves, x, "information_bits", note=note)
 
 
+def _noise_axis(document: Document) -> str | None:
+    for key in document.swept:
+        ratios = column(document.points, key)
+        if key in NOISES and np.unique(ratios[np.isfinite(ratios)]).size > 1:
+            return key
+    return None
+
+
 def _noise_curves(document: Document) -> Iterator[Figures]:
-    if (x := _swept(document, _NOISES)) is None:
+    if (x := _noise_axis(document)) is None:
         return
-    points = document.points
-    curves = grouped(points, [key for key in varied(document, points) if key != x])
-    theory = list(_theory(points, x))
-    note = "Theory is a linear channel with white noise." if theory else ""
-    figures = [error_ratio(document, curves, x, theory, note=note)]
-    figures += [against(document, curves, x, "information_bits")]
+    noisy = [point for point in document.points if number(point.row.get(x)) is not None]
+    points = along(document, noisy, NOISES)
+    curves = grouped(points, [key for key in varied(document, points) if key not in NOISES])
+    theory, note = list(_theory(points, x)), _shared(document, points, _DRIVES)
+    on_theory = " Theory is a linear channel with white noise." if theory else ""
+    figures = [error_ratio(document, curves, x, theory, note=(note + on_theory).strip())]
+    figures += [against(document, curves, x, "information_bits", note=note)]
     if len(curves) > 4:
         yield Figures([replace(each, size_in=(7.15, 3.0)) for each in figures if each], columns=1)
     else:
@@ -141,37 +148,41 @@ def _noise_curves(document: Document) -> Iterator[Figures]:
 
 def _theory(points: Sequence[Point], x: str) -> Iterator[tuple[str, Reals, Reals]]:
     """Yield the BER of each constellation in white noise, over the swept range."""
-    traced = [point for point in points if signal.has(point.traces, "theory.esn0_db", "theory.ber")]
-    groups = grouped(traced, ["constellation"])
-    for name, group in groups.items():
-        shifts = column(group, x) - column(group, "esn0_db")
-        if not np.isfinite(shifts).any() or np.nanmax(shifts) - np.nanmin(shifts) > 0.01:
-            continue  # no one curve fits them all
-        at = np.concatenate([point.traces["theory.esn0_db"] for point in group])
-        at, first = np.unique(at + np.nanmean(shifts), return_index=True)
-        ber = np.concatenate([point.traces["theory.ber"] for point in group])[first]
-        yield f"Theory, {name}" if len(groups) > 1 else "Theory", at, ber
+    groups = grouped(points, ["constellation"])
+    for name, group in list(groups.items())[:3]:
+        esn0_db = column(group, "esn0_db")
+        shifts = column(group, x) - esn0_db
+        ideal = [p.traces for p in group if signal.has(p.traces, "constellation.ideal")]
+        # PSNR and a coded Eb/N0 lie at a different distance from Es/N0 for each OBO or code.
+        if not ideal or not np.isfinite(shifts).all() or np.ptp(shifts) > 0.01:
+            continue
+        constellation = Constellation(ideal[0]["constellation.ideal"])
+        if not constellation.labelled:
+            continue
+        at = np.linspace(esn0_db.min() - 1, esn0_db.max() + 1, 40)
+        ber = awgn_ber(constellation, at)
+        yield f"Theory, {name}" if len(groups) > 1 else "Theory", at + shifts[0], ber
 
 
-def _gallery(document: Document, quiet: Sequence[Point]) -> Figures:
+def _gallery(document: Document, points: Sequence[Point]) -> Figures:
     """Return a row of constellations for each of a few cases, from light to hard drive."""
-    settings = [key for key in varied(document, quiet) if key not in _DRIVES]
-    drawn = [
-        point for point in quiet if receiver.constellation(point.traces) and not point.unlocked
-    ]
+    points = [p for p in points if not p.unlocked and receiver.constellation(p.traces)]
+    drives = [key for key in varied(document, points) if key in _DRIVES]
+    groups = grouped(points, [key for key in varied(document, points) if key not in drives])
     chosen: list[Point] = []
-    groups = list(grouped(drawn, settings).values())
-    for group in spread(groups, 3 if _swept(document, _DRIVES) else 9):
-        levels = {_where(document, point): point for point in sorted(group, key=_drive)}
-        chosen += spread(list(levels.values()), 3)
+    for group in spread(list(groups.values()), 3 if drives else 9):
+        levels = grouped(sorted(group, key=_drive), drives)
+        chosen += spread([repeats[0] for repeats in levels.values()], 3)
     figures = []
     for point in chosen if len(chosen) > 1 else ():
-        keys = varied(document, chosen)
-        title = shorten(", ".join(setting_text(key, point.row.get(key)) for key in keys), 70)
+        title = shorten(settings_text(point.row, varied(document, chosen)), 70)
         evm = f"EVM {with_unit('evm_rms_pct', point.row.get('evm_rms_pct'))}"
-        figures.append(receiver.constellation(point.traces, small=(title or point.label, evm)))
-    key = "Crosses are the ideal points, and orange dots the centroids."
-    return Figures(figures, 3, f"{receiver.CONSTELLATION_KEY} {key} {_noise_note(document, quiet)}")
+        figures.append(receiver.constellation(point.traces, small=(title, evm)))
+    key = "I is across and Q up. Crosses are the ideal points, and orange dots the centroids."
+    note = _shared(document, chosen, NOISES)
+    return Figures(
+        figures, 4 if len(figures) in (4, 8) else 3, f"{receiver.CONSTELLATION_KEY} {key} {note}"
+    )
 
 
 def _detail(document: Document, quiet: Sequence[Point]) -> Iterator[Block]:
@@ -181,24 +192,31 @@ def _detail(document: Document, quiet: Sequence[Point]) -> Iterator[Block]:
     if traced:
         point = max(traced, key=lambda point: (not point.unlocked, round(_drive(point), 1)))
         yield Heading(f"Point {points.index(point)} in detail")
-        if len(points) > 1:
-            which = "point" if point.unlocked else "point that locked"
-            yield Text(f"The most driven {which}: {_where(document, point) or point.label}.")
+        if where := _where(document, point):
+            lost = not point.unlocked and any(other.unlocked for other in points)
+            yield Text(f"The most driven point{' that locked' * lost}: {where}.")
         yield point_plots(document, point)
     for point in [point for point in points if point.unlocked and point.stages][:1]:
         yield Heading(f"Why point {points.index(point)} did not lock")
-        yield Text(_where(document, point) or point.label)
+        if where := _where(document, point):
+            yield Text(f"At {where}.")
         yield stage_table(point)
 
 
-def _counts(points: Sequence[Point]) -> str:
-    text = ""
-    for key, phrase in [
-        ("bits", "BER is over {} bits"),
-        ("distinct_symbols", "{} distinct symbols were sent"),
-    ]:
-        counts = column(points, key)
-        if (counts > 0).any():
-            ends = dict.fromkeys(f"{end(counts[counts > 0]):,.0f}" for end in (np.min, np.max))
-            text += phrase.format(" to ".join(ends)) + " at each point. "
-    return text
+def _results(document: Document) -> Iterator[Block]:
+    usual = [*_POWER_KEYS, *_QUALITY_KEYS, *_ERROR_KEYS]
+    limited = [each["key"] for each in document.limits if each["key"] not in [*usual, "acpr_db"]]
+    counts, repeated = column(document.points, "distinct_symbols"), ""
+    if (counts > 0).any():
+        ends = dict.fromkeys(f"{end(counts[counts > 0]):,.0f}" for end in (np.min, np.max))
+        repeated = f"Each point has {' to '.join(ends)} distinct symbols."
+    yield Heading("Results")
+    yield Heading("Power and spectrum", 2)
+    yield from row_tables(document, _POWER_KEYS, without=NOISES)
+    yield Heading("Modulation quality", 2)
+    yield from row_tables(document, _QUALITY_KEYS, _LOCK_KEY)
+    yield Heading("Errors", 2)
+    yield from row_tables(document, _ERROR_KEYS, repeated)
+    yield Heading("Other figures with a limit", 2)
+    yield from row_tables(document, limited)
+    yield from definitions(present(document.points, [*document.swept, *usual, *limited]))

@@ -155,3 +155,15 @@ def test_rows_with_nothing_in_them_draw_nothing(kind, missing, count):
     document = documents.sweep(kind=kind, points=points, summary={"best_db": missing})
     assert not figures(document)
     assert not any(word in repr(blocks(document)) for word in ("'nan", "'inf", "'None"))
+
+
+def test_cases_that_step_different_things_get_a_plot_each():
+    rows = [documents.row(ibo, 99) | {"case": "drive", "esn0_db": None} for ibo in (12, 9, 6)]
+    rows += [documents.row(12, esn0) | {"case": "noise"} for esn0 in (6, 8)]
+    points = [Point("", row, documents.traces()) for row in rows]
+    found = figures(documents.document(points=points, swept=["case", "ibo_db", "esn0_db"]))
+    (curve,) = lines(found["EVM against IBO"])[0].lines
+    assert curve.get_xdata().tolist() == [6, 9, 12]
+    assert "With no added noise" in found["EVM against IBO"].caption
+    assert lines(found["BER against Es/N0"])[0].lines[0].get_xdata().tolist() == [6, 8]
+    assert "With IBO 12 dB" in found["BER against Es/N0"].caption

@@ -43,8 +43,6 @@ def traces():
         "constellation.sample": symbols[:500],
         "convergence.symbol": np.arange(64) * 100,
         "convergence.mse_db": -20 + 12 * np.exp(-np.arange(64) / 8),
-        "theory.esn0_db": level + 25,
-        "theory.ber": scipy.special.erfc(np.sqrt(10 ** (level / 10 + 2.5) / 2)) / 2,
         "training.iteration": np.arange(3),
         "training.mer_db": np.array([14, 19, 20.5]),
         "evm.symbol": np.arange(64) * 64,
