@@ -73,7 +73,9 @@ _KNOWN = {
         "Magnitude error", "%", "RMS of received less reference magnitude, on the scale of EVM."
     ),
     "phase_error_deg": Quantity("Phase error", "°", "RMS angle from reference to received symbol."),
-    "iq_offset_db": Quantity("IQ offset", "dB", "Power of the constant term over the signal's."),
+    "iq_offset_db": Quantity(
+        "IQ offset", "dB", "The constant term over the signal, in power. EVM leaves it out."
+    ),
     "gain_imbalance_db": Quantity("Gain imbalance", "dB", "Positive when I is larger than Q."),
     "quadrature_error_deg": Quantity(
         "Quadrature error", "°", "The angle from the I axis to the Q axis, less 90°."

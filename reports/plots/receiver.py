@@ -83,11 +83,13 @@ def eye(traces: Traces) -> Figure | None:
         axes.autoscale_view()
         axes.set(xlabel="Time (symbols)", ylabel="I")
 
-    return Figure("Eye", "The in-phase part after the matched filter.", draw, (3.5, 3.26))
+    return Figure(
+        "Eye", "The in-phase part, matched-filtered but not equalised.", draw, (3.5, 3.26)
+    )
 
 
 def convergence(traces: Traces) -> Figure | None:
-    caption = "Mean square distance from the nearest ideal point while the equaliser learns."
+    caption = "Mean square error as the equaliser learns, replayed from a single tap."
     names = ("convergence.symbol", "convergence.mse_db")
     return _against_symbol(traces, names, "Equaliser convergence", "Error (dB)", caption)
 
@@ -170,5 +172,5 @@ def error_spectrum(traces: Traces) -> Figure | None:
         axes.set_ylim(min(low, (low + high) / 2 - 8), max(high, (low + high) / 2 + 8))
         axes.set(xlabel=f"Frequency from the carrier ({letter}Hz)", ylabel="Error density (dB)")
 
-    caption = "Spectrum of the error vector. Noise is flat, and a spur stands out as a line."
+    caption = "The error's density over that of the symbols. Noise is flat; a spur is a line."
     return Figure("Error spectrum", caption, draw)

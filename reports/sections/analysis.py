@@ -15,8 +15,9 @@ _GROUPS = {
     "Demodulation": "constellation symbol_rate_hz offset_hz rolloff symbols first_sample "
     "last_sample equalizer phase_window_symbols pattern_found mirrored slips",
     "Errors": "ber ber_low ber_high bit_errors bits ser ser_low ser_high symbol_errors",
-    "Envelope and spectrum": "papr_db papr_1e3_db papr_1e4_db occupied_bandwidth_hz "
-    "acpr_lower_db acpr_upper_db acpr_offset_hz acpr_width_hz clipped",
+    "Envelope and spectrum": "power_dbm papr_db papr_1e3_db papr_1e4_db occupied_bandwidth_hz "
+    "acpr_lower_db acpr_upper_db acpr_offset_hz acpr_width_hz acpr_adjacent_width_hz "
+    "sample_rate_hz clipped",
 }
 _KEY_FIGURES = "evm_rms_pct mer_db ber constellation symbol_rate_hz offset_hz rolloff papr_db "
 _KEY_FIGURES += "occupied_bandwidth_hz"

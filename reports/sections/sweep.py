@@ -157,7 +157,9 @@ def _theory(points: Sequence[Point], x: str) -> Iterator[tuple[str, Reals, Reals
         if not ideal or not np.isfinite(shifts).all() or np.ptp(shifts) > 0.01:
             continue
         constellation = Constellation(ideal[0]["constellation.ideal"])
-        if not constellation.labelled:
+        # Points sent with unequal probabilities have another mean power, and another curve.
+        equal = np.allclose(constellation.points, ideal[0]["constellation.ideal"], atol=1e-4)
+        if not constellation.labelled or not equal:
             continue
         at = np.linspace(esn0_db.min() - 1, esn0_db.max() + 1, 40)
         ber = awgn_ber(constellation, at)
