@@ -35,7 +35,7 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
     page = {
         "format": FORMAT,
         "title": shorten(title, 600),
-        "short_title": shorten(title, 60),
+        "short_title": shorten(title, 75),
         "byline": f"{_date(document.created)} · ampbench {document.version}",
         "marks": marks,
         "blocks": [_block(block, pictures) for block in reversed(kept)],

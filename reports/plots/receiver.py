@@ -15,7 +15,7 @@ from .signal import has
 CONSTELLATION_KEY = (
     "Equalised symbols at unit mean energy; darker is denser, on a logarithmic scale."
 )
-_BLUES = LinearSegmentedColormap.from_list("density", ["#d3e8f8", "#7dbbe8", "#2379bd"])
+_BLUES = LinearSegmentedColormap.from_list("density", ["#a5d0f0", "#4a9fd8", "#1565a8"])
 _DENSITY = _BLUES.with_extremes(bad=(1, 1, 1, 0))  # clear black would leave a grey halo in a PDF
 _FEW_SYMBOLS = 3000
 _EYE_TRACES = 300
@@ -55,6 +55,10 @@ def constellation(
                 (line,) = axes.plot(points.real, points.imag, marker, c=colour, ms=size, mew=0.6)
                 if not small:
                     line.set_label(label)
+        if locked and dots and has(traces, "constellation.ideal"):  # one scale where it can be
+            ideal, seen = (traces[f"constellation.{name}"] for name in ("ideal", "sample"))
+            widest = np.nanquantile(np.maximum(abs(seen.real), abs(seen.imag)), 0.995)
+            reach = min(reach, max(1.2 * np.abs(ideal).max(), 1.05 * widest))
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="I", ylabel="Q", aspect="equal")
         axes.locator_params(nbins=4)
         if small:
@@ -122,6 +126,8 @@ def _against_symbol(
         axes.plot(x, y, color=COLOURS[0], lw=0.9, marker="o" if x.size < 20 else "")
         if "%" in label:
             axes.set_ylim(0, 1.25 * y[np.isfinite(y)].max() or 1)
+        elif (span := np.ptp(axes.get_ylim())) < 10:  # or mere scatter would fill the plot
+            axes.set_ylim(*(np.array(axes.get_ylim()) + np.array([-1, 1]) * (10 - span) / 2))
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.set(xlabel="Symbol", ylabel=label)
 
@@ -129,12 +135,12 @@ def _against_symbol(
 
 
 def equalizer_gain(traces: Traces) -> Figure | None:
-    caption = "The equaliser's gain. In the band it undoes that of the channel."
+    caption = "It undoes the channel's gain. The band's edges hold little signal, and mean little."
     return _response(traces, "equalizer.gain_db", "Equaliser response", caption)
 
 
 def equalizer_delay(traces: Traces) -> Figure | None:
-    caption = "The equaliser's group delay. In the band it undoes that of the channel."
+    caption = "It undoes the channel's group delay, again away from the band's edges."
     return _response(traces, "equalizer.delay_s", "Equaliser group delay", caption)
 
 

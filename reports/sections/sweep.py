@@ -91,7 +91,7 @@ def _key_figures(document: Document) -> Iterator[KeyFigure]:
         index = int(np.nanargmin(sign * values))
         noiseless = key in ("acpr_db", "output_dbm")  # measured before the noise is added
         where = _where(document, document.points[index], NOISES if noiseless else ())
-        note = f"At {where}." if where else ""
+        note = f"{where}." if where else ""
         if np.isfinite(values).sum() == 1:
             label = quantity(key).label
         else:
