@@ -48,7 +48,7 @@ def spectrum(outputs: Mapping[str, Traces]) -> Figure | None:
         floor = max(np.nanpercentile(levels, 3) - 10, _DEEPEST_DB)
         axes.set_ylim(min(floor, -20), max(np.nanmax(levels), 0) + 5)
         axes.set_xlim(*first["spectrum.frequency_hz"][[0, -1]] / scale)
-        axes.set(xlabel=f"Frequency from centre ({letter}Hz)", ylabel="Power density (dB)")
+        axes.set(xlabel=f"Frequency in the capture ({letter}Hz)", ylabel="Power density (dB)")
 
     band = "main channel" if len(channels_hz) else "occupied band"
     caption = f"0 dB is the mean density in the {band}."
