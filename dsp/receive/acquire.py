@@ -59,10 +59,16 @@ def open_window(feed: Feed, tuning: Tuning, times: Reals, reach: int) -> Window:
     return Window(sample_at(feed, tuning, half_symbol_times(times, reach)), reach)
 
 
-def hum_of(tuning: Tuning, times: Reals) -> IQ | None:
-    """Return the radio's 0 Hz as it sounds after mixing, if that is in the band."""
-    inside = abs(tuning.offset) * tuning.period < (1 + tuning.rolloff) / 2
-    return cis(-2 * np.pi * tuning.offset * times) if inside else None
+def hum_of(feed: Feed, tuning: Tuning, times: Reals) -> IQ | None:
+    """Return the shapes that a misjudged DC would leave in the symbols, if 0 Hz is in the band."""
+    if abs(tuning.offset) * tuning.period > (1 + tuning.rolloff) / 2:
+        return None
+    tone, dc = cis(-2 * np.pi * tuning.offset * times)[None], feed.baseline
+    if dc is None or not dc.step.any() or times[0] > dc.onset + 10 * dc.settling:
+        return tone
+    age = np.clip((times - dc.onset) / dc.settling, 0, 50)
+    decay = np.exp(-age) * (times >= dc.onset)
+    return tone * np.array([np.ones(age.size), decay, age * decay, age**2 * decay], np.float32)
 
 
 def most_half_taps(symbols: int, channels: int, equalizer: str) -> int:
@@ -110,7 +116,7 @@ def blind_link(
     if fit.evidence < LEAST_EVIDENCE / 2:
         name = constellation.name if request.constellation else "any built-in constellation"
         raise no_phase(name, fit.evidence)
-    guide = Guide(slicer_for(fit.constellation), hum=hum_of(tuning, times))
+    guide = Guide(slicer_for(fit.constellation), hum=hum_of(feed, tuning, times))
     return Link(feed, tuning, times, channel, window, taps, raw, fit.track, guide, fit.mirrored)
 
 
@@ -139,7 +145,7 @@ def trained_link(
     if score < 0.5:
         found = f"the known symbols were not found (likeness {score:.2f})"
         raise NoLock("pattern", found, "likeness over 0.5", "Check that this signal is playing.")
-    guide = Guide(slicer_for(constellation), known, hum_of(tuning, times))
+    guide = Guide(slicer_for(constellation), known, hum_of(feed, tuning, times))
     taps = spike(len(window.samples), channel)
     return Link(feed, tuning, times, channel, window, taps, raw, track, guide, placing=placing)
 
@@ -265,7 +271,9 @@ def _retune(link: Link, request: Request, most: int, *, trim: bool) -> Link:
         window=open_window(link.feed, tuning, times, link.window.reach),
         track=track,
         guide=Guide(
-            link.guide.slicer, None if known is None else known[keep], hum_of(tuning, times)
+            link.guide.slicer,
+            None if known is None else known[keep],
+            hum_of(link.feed, tuning, times),
         ),
         placing=placing,
     )

@@ -97,6 +97,12 @@ def find_bursts(profile: Profile) -> tuple[list[Span], float]:
     return [Span(a * block, profile.length if b == blocks else b * block) for a, b in runs], step_db
 
 
+def longest_gap(bursts: list[Span], length: int) -> Span:
+    """Return the longest stretch between bursts, which may hold a signal weaker than they are."""
+    edges = [0, *sorted(edge for burst in bursts for edge in (burst.start, burst.stop)), length]
+    return max(map(Span, edges[::2], edges[1::2]), key=lambda span: span.length)
+
+
 def same_colour(feed: Feed, burst: Span) -> bool:
     """Tell whether what lies beside a burst has its spectrum, and so is it at a lower level."""
     before, after = burst.start, feed.samples.length - burst.stop
@@ -157,11 +163,15 @@ def _runs(high: np.typing.NDArray[np.bool_], width: int) -> list[tuple[int, int]
 def _sharpened(levels: Reals, run: tuple[int, int], width: int, low: float) -> tuple[int, int]:
     """Move a run's ends to where the unsmoothed power most likely changes."""
     first, last = run
-    high = max(float(np.median(levels[first:last])), 1.1 * low)
+    high, middle = max(float(levels[first:last].mean()), 1.1 * low), (first + last) // 2
+    a, b = max(first - 2 * width, 0), min(last + 2 * width, levels.size)
+    start = a + rising_edge(levels[a:middle], low, high)
+    return start, b - rising_edge(levels[middle:b][::-1], low, high)
+
+
+def rising_edge(levels: Reals, low: float, high: float) -> int:
+    """Return the index at which powers most likely step from a mean of `low` to one of `high`."""
     # Noise far below is held at -15 dB, so that a pulse's tail is not taken for the burst.
     low = max(low, high / 30)
     excess = np.minimum(levels, 2 * high) - math.log(high / low) / (1 / low - 1 / high)
-    middle = (first + last) // 2
-    a, b = max(first - 2 * width, 0), min(last + 2 * width, levels.size)
-    start = middle - 1 - int(np.cumsum(excess[a:middle][::-1]).argmax())
-    return start, middle + 1 + int(np.cumsum(excess[middle:b]).argmax())
+    return levels.size - 1 - int(np.cumsum(excess[::-1]).argmax())

@@ -12,15 +12,17 @@ from .band import Band, Spectrum
 from .frontend import Tuning
 from .smoothing import block_centres, block_sums, cis, line_fit, neighbours, peak_position, spread
 
-LEAST_SCORE = 9.0  # the score of a rate that is not there is exponential, with mean 1
-
 
 @dataclass(frozen=True)
 class Clock:
-    """A candidate symbol rate in cycles a sample, and how far its line stands above chance."""
+    """A candidate symbol rate in cycles a sample, and its line's power over that of chance.
+
+    By chance the score is exponential, so the best of a search seldom passes `needed`.
+    """
 
     rate: float
     score: float
+    needed: float
     band: Band
 
 
@@ -39,12 +41,13 @@ def find_clocks(spectrum: Spectrum, band: Band, low: float, high: float) -> list
         return []
     score = line / (chance[first:last] + 1e-7 * chance[0])
     clocks: list[Clock] = []
+    needed = math.log(line.size) + 5
     for _ in range(3):
         best = int(score.argmax())
-        if clocks and score[best] < max(LEAST_SCORE, clocks[0].score / 8):
+        if clocks and score[best] < max(needed, clocks[0].score / 8):
             break
         rate = (first + peak_position(np.sqrt(line), best)) / spectrum.size
-        clocks.append(Clock(rate, float(score[best]), band))
+        clocks.append(Clock(rate, float(score[best]), needed, band))
         score[max(best - 8, 0) : best + 9] = 0
     return clocks
 

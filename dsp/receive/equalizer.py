@@ -22,6 +22,7 @@ def adapt(
     variance: float,
     equalizer: str = "cma+sdd",
     gain: IQ | None = None,
+    bias: IQ | complex = 0j,
     known: IQ | None = None,
     noise: float = 0.0,
 ) -> tuple[IQ, IQ]:
@@ -34,7 +35,7 @@ def adapt(
     exp(-|y - s|^2 / variance). For "cma+dd" it is the nearest point, and counts only if the CMA
     update would leave that decision unchanged. `known` symbols replace the decisions.
 
-    Both errors are taken on y times `gain`, which undoes the carrier's phase and level. `noise`
+    Both errors are taken on y `gain` - `bias`, which undoes phase, level and DC. `noise`
     is the error power expected there: allowing for it keeps the taps' own level from creeping.
     """
     samples, taps = np.atleast_2d(samples), np.atleast_2d(taps)
@@ -55,8 +56,9 @@ def adapt(
     settings = np.array([cma_step, decision_step, modulus, sharpness, 1 / (1 + noise)], np.float32)
     weights, out = _interleaved(taps), np.empty(count, np.complex64)
     gain, known = (np.ascontiguousarray(extra, np.complex64) for extra in extras)
+    offsets = np.full(count, bias, np.complex64)
     _adapt(
-        _interleaved(samples), weights, 2 * len(taps), gain, known, rule, settings,
+        _interleaved(samples), weights, 2 * len(taps), gain, offsets, known, rule, settings,
         slicer.cells, slicer.extent, out,
     )  # fmt: skip
     if not np.isfinite(weights).all():
@@ -79,6 +81,7 @@ def _adapt(
     weights: Reals,
     stride: int,
     gain: IQ,
+    bias: IQ,
     known: IQ,
     rule: int,
     settings: Reals,
@@ -98,7 +101,7 @@ def _adapt(
             imag += wr[n] * b + wi[n] * a
         out[k] = complex(real, imag)
         gr, gi = gain[k].real, gain[k].imag
-        i, q = real * gr - imag * gi, real * gi + imag * gr
+        i, q = real * gr - imag * gi - bias[k].real, real * gi + imag * gr - bias[k].imag
         energy = i * i + q * q
         push = cma_step * (modulus - min(energy, most))
         er, ei = push * i, push * q

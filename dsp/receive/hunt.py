@@ -17,14 +17,15 @@ from .acquire import (
     trained_link,
 )
 from .band import Spectrum, share_in
-from .burst import Profile, Span, band_profile, find_bursts, same_colour, survey
-from .clock import LEAST_SCORE, Clock
+from .burst import Profile, Span, band_profile, find_bursts, longest_gap, same_colour, survey
+from .clock import Clock
 from .frontend import Feed
 from .lock import MOST_LOST, check_lock, lost_blocks, spinning_error
 from .matching import Matcher
 from .patterns import Loop
 from .pulse import sidelobe_share
 from .result import NoLock, Stage
+from .taps import Window
 from .search import (
     LEAST_SYMBOLS,
     Request,
@@ -32,7 +33,9 @@ from .search import (
     clock_failure,
     find_bands,
     first_timing,
+    first_tuning,
     look_at,
+    tightened,
 )
 
 # Symbols in a window. A faint clock or constellation needs the long one, a moving channel the short.
@@ -74,9 +77,8 @@ class Hunt:
                 self._note([*stages, failure.stage])
                 continue
             for clock in clocks:
-                link = self._attempt(clean, span, spectrum, clock, symbols, stages)
-                if link is not None:
-                    return link, span
+                if found := self._attempt(clean, span, spectrum, clock, symbols, stages):
+                    return found
                 if span in self._settled:
                     break
         return None
@@ -92,6 +94,8 @@ class Hunt:
         spans = [*self.bursts[:_MOST_BURSTS], whole]
         if self.bursts and step_db < 10 and same_colour(feed, self.bursts[0]):
             spans = [whole, *spans[:-1]]
+        if self.bursts and (gap := longest_gap(self.bursts, whole.length)).length > 1000:
+            spans.append(gap)
         yield from ((span, _USUAL) for span in spans)
         span, period = spans[0], 1 / (self.request.rate or 0.25)
         if span.length > 2 * _USUAL * period:
@@ -109,13 +113,15 @@ class Hunt:
         clock: Clock,
         symbols: int,
         stages: list[Stage],
-    ) -> Link | None:
+    ) -> tuple[Link, Span] | None:
         request = self.request
-        tuning, times, channel = first_timing(feed, span, spectrum, clock, request.rolloff, symbols)
+        tuning = first_tuning(spectrum, clock, request.rolloff)
+        burst = tightened(feed, span, tuning)
+        times, channel = first_timing(feed, burst, tuning, symbols)
         found = f"{clock.rate * request.sample_rate_hz:.7g} Hz, {clock.score:.0f} times chance"
         stages = [
             *stages,
-            Stage("clock", True, found, f"a line over {LEAST_SCORE:.0f} times chance"),
+            Stage("clock", True, found, f"over {clock.needed:.0f} times chance"),
         ]
         distinct = (
             times.size if self.trainer is None else min(times.size, self.trainer.symbols.size)
@@ -126,7 +132,7 @@ class Hunt:
         for taps in blind_starts(window, channel, most):
             try:
                 link = blind_link(feed, tuning, times, channel, window, taps, request)
-                return self._judged(converge(link, request, most), stages)
+                return self._judged(converge(link, request, most), stages), burst
             except NoLock as failure:
                 failures.append(failure.stage)
                 if failure.final:
@@ -137,10 +143,10 @@ class Hunt:
                 link = trained_link(
                     feed, tuning, times, channel, window, request.constellation, self.trainer
                 )
-                return self._judged(converge(link, request, most), stages)
+                return self._judged(converge(link, request, most), stages), burst
             except NoLock as failure:
                 failures.append(failure.stage)
-        if clock.score <= LEAST_SCORE:
+        if clock.score <= clock.needed:
             self._note([stages[0], clock_failure(spectrum, request).stage])
         else:
             self._note([*stages, failures[0]])
@@ -156,6 +162,7 @@ class Hunt:
         if link.placing is None:
             rivals = self.trainer is None and self.request.constellation is not None
             verdict = check_lock(symbols, slicer, variance, link.taps.size, rivals=rivals)
+            _must_keep_time(link)
             errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
             usual = float(np.median(errors)) / math.log(2)
             if (
@@ -186,6 +193,32 @@ def lost_track(share: float) -> NoLock:
     found = f"the lock is lost for {100 * share:.0f} % of the symbols"
     advice = "Look for dropouts, interference or dropped samples, and choose a steady stretch."
     return NoLock("tracking", found, f"under {100 * MOST_LOST:.0f} %", advice)
+
+
+def _must_keep_time(link: Link) -> None:
+    """Refuse symbols that look as good between the instants: a wrong rate can give those."""
+    early = Window(
+        np.roll(link.window.samples[:, : 8191 + 2 * link.window.reach], 1, axis=1),
+        link.window.reach,
+    )
+    between, variance = (
+        link.track.cut(slice(early.count)).symbols(early.output(link.taps)),
+        link.track.variance,
+    )
+    for _ in range(3):
+        variance = link.guide.decide(between, variance).variance
+    on, off = (
+        link.guide.decide(*pair).likelihood
+        for pair in [(link.symbols()[: early.count], link.track.variance), (between, variance)]
+    )
+    if on - off < 0.02:
+        advice = "Check the symbol rate and the sample rate, or leave the symbol rate out."
+        raise NoLock(
+            "clock",
+            "the symbols look no better at their instants than between them",
+            "an open eye",
+            advice,
+        )
 
 
 def _must_be_shaped(link: Link) -> None:

@@ -14,7 +14,7 @@ from .tracking import Guide, Track, blind_level, refine
 
 _BIN = 0.0125
 _RADII = np.arange(_BIN / 2, 3.2, _BIN)
-_WINDOW_OF_BLOCK = {256: 768, 64: 300, 16: 132}
+_WINDOWS_OF_BLOCK = {256: (768,), 64: (300, 60), 16: (132, 30)}
 _USUAL = ("bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 
 
@@ -40,12 +40,14 @@ def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
         carrier = find_carrier(unit / scale, polar_table(guide.slicer, variance))
         start = max(variance, (min(guide.slicer.spacing, 1) / 5) ** 2)
         track = Track(carrier.phase, level + math.log(scale), start)
-        window = _WINDOW_OF_BLOCK.get(carrier.block, 30)
-        windows = {
-            "phase": window if 2 * window < raw.size else 0,
-            "level": 384 * bool(np.ptp(level)),
-        }
-        track = refine(raw, replace(track, windows=track.windows | windows), guide, 4)
+        tracks = []
+        for window in _WINDOWS_OF_BLOCK.get(carrier.block, (30, 15)):
+            windows = {
+                "phase": window * (2 * window < raw.size),
+                "level": 384 * bool(np.ptp(level)),
+            }
+            tracks.append(refine(raw, replace(track, windows=track.windows | windows), guide, 4))
+        track = tracks[-1] if tracks[-1].variance < 0.8 * tracks[0].variance else tracks[0]
         likelihood = guide.decide(track.symbols(raw), track.variance).likelihood
         # In the units of `raw`, so that a fit gains nothing by shrinking the symbols.
         likelihood -= 2 * float(track.level.mean())
@@ -97,14 +99,15 @@ def ring_sizes(constellation: Constellation) -> tuple[int, ...]:
 @cache
 def _catalogue() -> list[Constellation]:
     """Return one built-in constellation of each shape, under its most usual name."""
-    shapes: dict[bytes, Constellation] = {}
-    for name in [*_USUAL, *constellation_names()]:
+    shapes: list[tuple[Constellation, Reals]] = []
+    for name in [*_USUAL, *sorted(constellation_names(), key=lambda name: "short" in name)]:
         if name.endswith("psk") and name[:-3].isdecimal() and int(name[:-3]) > 32:
             continue  # in any noise these are a ring, and would fit whatever spins
         points = named_constellation(name).points
-        outline = np.r_[np.sort(np.abs(points)), abs(np.mean(points**4))].round(3).tobytes()
-        shapes.setdefault(outline, named_constellation(name))
-    return list(shapes.values())
+        outline = np.r_[np.sort(np.abs(points)), abs(np.mean(points**4))]
+        if not any(o.size == outline.size and np.abs(o - outline).max() < 2e-3 for _, o in shapes):
+            shapes.append((named_constellation(name), outline))
+    return [constellation for constellation, _ in shapes]
 
 
 def _histogram(unit: IQ) -> Reals:

@@ -50,7 +50,7 @@ def fit_rolloff(wide: IQ, target: IQ) -> float:
     weight = np.sqrt(block_sums(power(sent), block) + 1e-12)
     response = block_sums(seen * sent.conj(), block) / weight
     frequency = block_centres(size, block) / target.size - 1
-    curves = weight[:, None] * np.exp(1j * np.pi * frequency[:, None] * np.arange(-2, 3) / 2)
+    curves = weight[:, None] * np.exp(1j * np.pi * frequency[:, None] * np.arange(-3, 4) / 2)
     best = (np.inf, 0.35)
     for reach in (0.5, 0.04):
         centre = 0.55 if reach > 0.1 else best[1]

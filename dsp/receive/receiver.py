@@ -23,6 +23,7 @@ from .patterns import Loop, Prbs, check_reference, make_pattern
 from .result import Reception, Stage
 from .scoring import SCORE_KEYS, Score
 from .search import Request
+from .smoothing import line_fit
 from .stream import Stream
 from .traces import error_spectrum, link_traces
 
@@ -132,12 +133,15 @@ def _measure(
     request, stages = hunt.request, hunt.stages
     score, stream = Score(constellation, matcher), Stream(link, request.equalizer, span.stop)
     offset, end, lost, first_lost = 0.0, 0.0, 0, 0.0
+    marks = []
     for piece in stream.pieces():
         symbols, plain, leak = piece.symbols, piece.plain, piece.leak
         if link.mirrored:
             symbols, plain, leak = symbols.conj(), plain.conj(), leak.conjugate()
         if on_symbols is not None:
             on_symbols(symbols)
+        some = np.linspace(0, symbols.size - 1, 16).astype(int)
+        marks.append([score.tally.count + some, piece.times[some]])
         score.add(symbols, plain, leak)
         offset, end = offset + piece.offset * symbols.size, float(piece.times[-1])
         if piece.lost.any() and not lost:
@@ -147,7 +151,7 @@ def _measure(
     if count < 2 or lost > MOST_LOST * count + BLOCK:
         return _unlocked(request, [*stages, lost_track(min(lost / max(count, 1), 1)).stage])
     stages.append(Stage("tracking", True, f"{count} symbols", "lock throughout"))
-    rate_hz = request.sample_rate_hz * (count - 1) / (end - link.times[0])
+    rate_hz = request.sample_rate_hz / line_fit(*np.concatenate(marks, axis=1))[1]
     figures = score.figures() | {
         "locked": True,
         "blind": link.placing is None,

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Reals, mean_power
+from ..arrays import Reals, mean_power, power
 from ..constellations import Constellation
 from .band import Band, Spectrum, band_of_rate, humps, is_filled
 from .baseline import find_baseline
-from .burst import Span
-from .clock import LEAST_SCORE, Clock, clock_tone, find_clocks, fit_edges, lateness
+from .burst import Span, rising_edge
+from .clock import Clock, clock_tone, find_clocks, fit_edges, lateness
 from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .result import NoLock
 
@@ -53,17 +53,17 @@ def find_bands(spectrum: Spectrum, request: Request) -> list[Band]:
 def best_clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
     """Return the symbol clocks worth trying, or say why there is none."""
     clocks = _clocks(spectrum, request)
-    strong = [clock for clock in clocks if clock.score > LEAST_SCORE]
+    strong = [clock for clock in clocks if clock.score > clock.needed]
     if strong:
         return strong[:2]
-    if request.rate is not None and clocks and clocks[0].score > 2:
-        return clocks[:1]  # few symbols or little roll-off: the later tests will tell
+    if request.rate and clocks and request.rate * spectrum.count * (request.rolloff or 0.1) < 400:
+        return clocks[:2]  # too few symbols for a clear line: the later tests will tell
     raise clock_failure(spectrum, request)
 
 
 def clock_failure(spectrum: Spectrum, request: Request) -> NoLock:
     """Return the failure for a missing clock, naming one that lies elsewhere."""
-    found, wanted = "no symbol clock stands out", f"a line over {LEAST_SCORE:.0f} times chance"
+    found, wanted = "no symbol clock stands out", "a line beyond chance"
     advice = (
         "The capture may hold only noise, a tone or a multi-carrier signal. Otherwise give the "
         "symbol rate and the offset, or capture more symbols."
@@ -72,7 +72,7 @@ def clock_failure(spectrum: Spectrum, request: Request) -> NoLock:
         found += f" near {request.rate * request.sample_rate_hz:.6g} Hz"
         advice = "Check the symbol rate, the sample rate and the offset, or leave them out."
         others = _clocks(spectrum, replace(request, rate=None, offset=None))
-        if others and others[0].score > 3 * LEAST_SCORE:
+        if others and others[0].score > 2 * others[0].needed:
             rate_hz, at_hz = (
                 np.array([others[0].rate, others[0].band.centre]) * request.sample_rate_hz
             )
@@ -99,14 +99,34 @@ def _clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
     return distinct
 
 
-def first_timing(
-    feed: Feed, span: Span, spectrum: Spectrum, clock: Clock, rolloff: float | None, symbols: int
-) -> tuple[Tuning, Reals, int]:
-    """Return the tuning, the instants of the first symbols, and the channel with the best clock."""
+def first_tuning(spectrum: Spectrum, clock: Clock, rolloff: float | None) -> Tuning:
+    """Return the carrier and roll-off that go with a clock."""
     centre = band_of_rate(spectrum, clock.rate, clock.band.centre)[0].centre
-    tuning = fit_edges(spectrum, replace(clock, band=Band(centre, clock.rate)), rolloff)
+    return fit_edges(spectrum, replace(clock, band=Band(centre, clock.rate)), rolloff)
+
+
+def tightened(feed: Feed, span: Span, tuning: Tuning) -> Span:
+    """Move a burst's ends to where the matched filter's output rises and falls."""
+    ends = []
+    reach = min(int(span.length / tuning.period), 512)
+    for end, inward in ((span.start, 1), (span.stop, -1)):
+        times = end + inward * tuning.period * np.arange(-min(reach, 128), reach, 0.5)
+        times = times[(times >= 0) & (times <= feed.samples.length)]
+        outside = np.count_nonzero((times - end) * inward < 0)
+        if outside < 32:
+            ends.append(end)
+            continue
+        levels = power(sample_at(feed, tuning, times[::inward])).sum(axis=0)[::inward]
+        high, low = float(levels[-reach:].mean()), float(levels[: outside // 2].mean())
+        rise = rising_edge(levels, low, high) if high > 1.5 * low else outside
+        ends.append(round(times[rise]))
+    return Span(*ends) if ends[1] - ends[0] > span.length / 2 else span
+
+
+def first_timing(feed: Feed, span: Span, tuning: Tuning, symbols: int) -> tuple[Reals, int]:
+    """Return the instants of the first symbols, and the channel with the best clock."""
     count = int(span.length / tuning.period)
-    count = min(count if count < 1.4 * symbols else symbols, 16 * int(spectrum.count * clock.rate))
+    count = count if count < 1.4 * symbols else symbols
     times = span.start + tuning.period * (np.arange(count) + 0.5)
     samples = sample_at(feed, tuning, half_symbol_times(times, 0))
     tones = [clock_tone(channel) for channel in samples]
@@ -116,4 +136,4 @@ def first_timing(
         for tone, x in zip(tones, samples, strict=True)
     ]
     channel = int(np.argmax(strengths))
-    return tuning, times - lateness(tones[channel]) * tuning.period, channel
+    return times - lateness(tones[channel]) * tuning.period, channel

@@ -16,7 +16,16 @@ from .equalizer import adapt
 from .lock import BLOCK, lost_blocks, spinning_error
 from .smoothing import line_fit
 from .taps import resized
-from .tracking import Guide, Track, blind_level, choose_windows, refine, sound_part, timing_error
+from .tracking import (
+    Guide,
+    Track,
+    blind_level,
+    choose_windows,
+    pulse_slope,
+    refine,
+    sound_part,
+    timing_error,
+)
 
 # How much the taps' own jitter may add to the error, and the symbols in a piece at that pace.
 _PACES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))
@@ -54,7 +63,8 @@ def equalize(link: Link, equalizer: str, jitter: float, part: slice, taps: IQ) -
     known = link.guide.known
     return adapt(
         samples, taps, constellation, cma_step=cma_step, decision_step=step, variance=noise,
-        equalizer=equalizer, gain=gain, known=None if known is None else known[part], noise=noise,
+        equalizer=equalizer, gain=gain, bias=track.bias, noise=noise,
+        known=None if known is None else known[part],
     )  # fmt: skip
 
 
@@ -66,7 +76,7 @@ class Stream:
         if equalizer != "none" and link.raw.size >= 2048:
             half = max(link.taps.shape[1] // 2, min(15, link.window.reach))
             link = replace(link, taps=resized(link.taps, half))
-        self.link, self.ended_early = link, False
+        self._first = link
         self._polar = polar_table(link.guide.slicer, link.track.variance)
         symbols, channel = link.symbols(), link.window.samples[link.channel]
         self._block = track_phase(link.raw * np.exp(-link.track.level), self._polar).block
@@ -74,10 +84,11 @@ class Stream:
         self._usual = float(self._errors(link, symbols).mean())
         self._spinning = spinning_error(symbols, link.guide.slicer) if link.placing is None else 2.0
         self._jitter, self._length = self._choose_pace(link)
+        self._resting, self._late = self._plain_lateness(link, symbols), 0.0
 
     def pieces(self) -> Iterator[Piece]:
         """Yield every symbol from the link's first to the end of the burst."""
-        link, start, first = self.link, 0, 0
+        link, start, first = self._first, 0, 0
         while True:
             count = link.raw.size
             last = (
@@ -90,11 +101,9 @@ class Stream:
             errors = self._errors(link, symbols)
             fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
             if last or fading:
-                self.ended_early = not last
                 stop = start + sound_part(errors[start:], self._usual).stop
             if stop > start:
                 yield self._piece(link, symbols, errors, slice(start, stop))
-            self.link = link
             if last or fading:
                 return
             start = min(_OVERLAP, stop)
@@ -103,6 +112,17 @@ class Stream:
 
     def _errors(self, link: Link, symbols: IQ) -> Reals:
         return power(symbols - link.guide.decide(symbols, 1e-9).points)
+
+    def _plain_lateness(self, link: Link, symbols: IQ) -> float:
+        """Return how late the last symbols are sampled, as seen without the equaliser."""
+        recent = slice(-8192, None)
+        plain = link.window.plain(link.channel)[recent] * link.track.cut(recent).gain()
+        sent = symbols[recent]
+        plain *= np.vdot(sent, sent) / (np.vdot(sent, plain) + 1e-30)
+        slope = pulse_slope(sent, link.tuning.rolloff)
+        return float(
+            np.clip(np.vdot(slope, plain - sent).real / (power(slope).sum() + 1e-30), -0.2, 0.2)
+        )
 
     def _choose_pace(self, link: Link) -> tuple[float, int]:
         """Adapt faster only while that clearly lowers the error, as on a channel that moves."""
@@ -133,13 +153,11 @@ class Stream:
         """Return the link over the next piece, which starts at symbol `begin` of this one."""
         index = np.arange(-min(link.times.size, 8192), 0, dtype=np.float64)
         end, period = line_fit(index, link.times[-index.size :])
-        recent = slice(
-            -min(
-                link.times.size,
-                max(8 * link.track.windows["phase"], 256) if link.track.windows["phase"] else 8192,
-            ),
-            None,
-        )
+        # The taps would take up a small error of the clock, and walk off the end of the filter.
+        late = self._plain_lateness(link, symbols) - self._resting
+        period *= 1 - (late - 0.7 * self._late) / self._length
+        self._late = late
+        recent = slice(-max(8 * link.track.windows["phase"] or 8192, 256), None)
         drift = line_fit(link.times[recent] - end, link.track.phase[recent])[1] / (2 * np.pi)
         tuning = replace(link.tuning, offset=link.tuning.offset + drift, period=period)
         ahead = math.floor((self._stop - end) / period - 0.5) + 1
@@ -173,7 +191,7 @@ class Stream:
             times = times - lateness(tone * self._clock.conjugate()) * period
             window = open_window(link.feed, link.tuning, times, reach)
         raw = window.output(link.taps)
-        guide = replace(link.guide, hum=hum_of(link.tuning, times))
+        guide = replace(link.guide, hum=hum_of(link.feed, link.tuning, times))
         level = np.full(raw.size, before.level[-1])
         if afresh or before.windows["level"]:
             level = blind_level(raw) - math.log1p(before.variance) / 2
@@ -210,7 +228,9 @@ class Stream:
             delays = (np.arange(link.taps.shape[1]) - link.taps.shape[1] // 2) / 2
             passed = dc.steady @ link.taps @ np.exp(2j * np.pi * at * delays)
             leak += (
-                passed * srrc_response(at, tuning.rolloff)[0] * np.mean(link.guide.hum[part] * gain)
+                passed
+                * srrc_response(at, tuning.rolloff)[0]
+                * np.mean(link.guide.hum[0, part] * gain)
             )
         step = max(1, times.size // 256)
         slope = line_fit(times[::step] - times[0], track.phase[::step])[1]

@@ -48,7 +48,8 @@ class Track:
 class Guide:
     """What symbols are measured against: decisions, or the sent symbols where they are `known`.
 
-    `hum` is the tone that the radio's DC has become after mixing, if it lies in the band.
+    The rows of `hum` are what the radio's DC has become after mixing, if it lies in the band: a
+    steady tone first, then any that die away.
     """
 
     slicer: Slicer
@@ -94,21 +95,20 @@ def _bias(error: IQ, hum: IQ | None, window: int, variance: float) -> IQ | compl
     """Return the carrier leak and the radio's DC, where either stands out from the noise."""
     chance = _SIGNIFICANT * variance / error.size
     leak = complex(error.mean())
-    leak = leak if abs(leak) ** 2 > chance else 0j
+    bias: IQ | complex = leak if abs(leak) ** 2 > chance else 0j
     if hum is None:
-        return leak
+        return bias
+    shapes = hum - hum.mean(axis=1, keepdims=True)  # what sets each apart from a constant
+    gram, match = shapes.conj() @ shapes.T / error.size, shapes.conj() @ error / error.size
+    sizes = np.linalg.solve(gram + 1e-6 * np.eye(len(hum)), match)
+    if np.vdot(match, sizes).real > chance:
+        bias = leak + sizes.astype(np.complex64) @ shapes
     if window:
-        block = window // 16
-        match = neighbours(block_sums((error - leak) * hum.conj(), block), 17)
-        match /= neighbours(block_sums(power(hum), block), 17) + 1e-12
-        drift = spread(match.real, hum.size, block) + 1j * spread(match.imag, hum.size, block)
-        return (leak + hum * drift).astype(np.complex64)
-    mean = complex(hum.mean())
-    spare = mean_power(hum) - abs(mean) ** 2  # what sets the tone apart from a constant
-    match = complex(np.vdot(hum - mean, error)) / error.size
-    if abs(match) ** 2 <= chance * spare or spare < 1e-6:
-        return leak
-    return complex(error.mean()) + (hum - mean) * (match / spare)
+        block, tone = window // 16, hum[0]
+        near = neighbours(block_sums((error - bias) * tone.conj(), block), 17)
+        near /= neighbours(block_sums(power(tone), block), 17) + 1e-12
+        bias = bias + tone * np.repeat(near.astype(np.complex64), block)[: tone.size]
+    return bias
 
 
 def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
@@ -133,7 +133,7 @@ def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
             found = score(name, window)
             if found > best[0] + 0.002 + 8 / raw.size:
                 best = (found, window)
-            elif found < best[0] - 0.002 and window < 1000:
+            elif found < best[0] - 0.002 and window < (track.windows[name] or 1000):
                 break
         track = refine(raw, replace(track, windows=track.windows | {name: best[1]}), guide, 2)
     return track
@@ -156,14 +156,19 @@ def blind_level(raw: IQ) -> Reals:
     return spread(0.5 * np.log(np.maximum(best, 0.01 * mean)), raw.size, block)
 
 
-def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]:
-    """Return how late each symbol was sampled, and the share of the error that this explains."""
+def pulse_slope(points: IQ, rolloff: float) -> IQ:
+    """Return the rate at which the matched filter's output changes at each of these symbols."""
     slope = np.zeros_like(points)
     for n in range(1, 4):
         # The raised cosine's slope, n symbols from its peak.
         tail = np.pi / 4 * (np.sinc(rolloff * n + 0.5) + np.sinc(rolloff * n - 0.5))
         slope[n:-n] += (points[: -2 * n] - points[2 * n :]) * float((-1) ** n / n * tail)
-    error = symbols - points
+    return slope
+
+
+def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]:
+    """Return how late each symbol was sampled, and the share of the error that this explains."""
+    slope, error = pulse_slope(points, rolloff), symbols - points
     block = max(8, symbols.size // 1024)
     push = block_sums((error * slope.conj()).real, block).astype(np.float64)
     weight = block_sums(power(slope), block).astype(np.float64)
