@@ -1,6 +1,6 @@
 """The `ampbench` command."""
 
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -18,7 +18,7 @@ from .common import Status, printable, warn
 
 __all__ = ["main"]
 
-# Each is a function in the module of the same name. Such a module imports nothing heavy at its top.
+# Each is a function or a Typer group, in a module of that name with no heavy import at its top.
 COMMANDS = [
     "demo",
     "run",
@@ -27,7 +27,19 @@ COMMANDS = [
     "info",
     "generate",
     "constellation",
+    "design",
+    "reproduce",
+    "fit",
+    "apply",
+    "optimize",
+    "report",
+    "init",
+    "doctor",
+    "calibrate",
+    "off",
+    "emulate",
 ]
+COMMANDS = [name for name in COMMANDS if importlib.util.find_spec(f"{__name__}.{name}")]
 _CLEAN_UP_S = 10.0
 
 
@@ -58,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(args: list[str]) -> None:
-    root: Any = typer.main.get_command(_app())
+    root: Any = typer.main.get_command(_app(args[:1] if args[0] in COMMANDS else COMMANDS))
     if args[0] in COMMANDS and args[1:] in (["--help"], ["-h"]):
         # Parsing even this one flag makes Typer load pydantic, which doubles the wait.
         parent = root.context_class(root, info_name="ampbench", **root.context_settings)
@@ -68,7 +80,7 @@ def _dispatch(args: list[str]) -> None:
         root(args, prog_name="ampbench")
 
 
-def _app() -> typer.Typer:
+def _app(names: list[str]) -> typer.Typer:
     app = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,
@@ -76,8 +88,12 @@ def _app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_root)
-    for name in COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f".{name}", __name__), name))
+    for name in names:
+        command = getattr(importlib.import_module(f".{name}", __name__), name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 

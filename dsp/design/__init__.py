@@ -1,0 +1,1 @@
+"""Designing constellations and their labels."""

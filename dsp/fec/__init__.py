@@ -1,0 +1,1 @@
+"""DVB-S2 and S2X: codes, interleaving and framing."""
