@@ -18,11 +18,9 @@ from ..instruments.settings import (
     checked,
     read_settings,
 )
+from ..sequences.catalogue import named_sequence
 from ..sequences.sequence import Point, Sequence
-from ..sequences.sweep import Sweep
 from .limits import Limit, LimitTable, describe
-
-SEQUENCES: dict[str, type[Sequence]] = {"sweep": Sweep}
 
 
 class StoreSettings(Settings):
@@ -81,12 +79,8 @@ def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
             what = "describes a rig. Give it with --rig" if file.table else "is empty. Add [sweep]"
             raise InputError(f"This is no plan: it {what}.")
         kind = str(file.table.get("sequence", "sweep")).strip().lower()
-        if kind not in SEQUENCES:
-            raise InputError(
-                f"sequence: there is no {kind!r:.40}.{suggest(kind, SEQUENCES)} Choose from: "
-                f"{', '.join(SEQUENCES)}."
-            )
-        procedure = SEQUENCES[kind]
+        with blame("sequence"):
+            procedure = named_sequence(kind)
         model: Any = create_model("Plan", __base__=(procedure.settings_model, PlanSettings))
         settings = checked(model, file.table)
         limits = [

@@ -1,11 +1,14 @@
 """The body of a report, chosen by the kind of its document.
 
 A section is a function from a `Document` to blocks. `front` gives it the usual opening, and
-`parts` the usual tables. To add one, write its file and name it in `_SECTIONS`.
+`parts` the usual tables. To add one, write KIND.py with a function of that name.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -13,19 +16,23 @@ from ..blocks import Block
 from ..document import Document
 from ..plots.rows import column
 from ..quantities import TARGET
-from .analysis import analysis
-from .generic import generic
-from .sweep import sweep
 
-_SECTIONS: dict[str, Callable[[Document], Iterable[Block]]] = {
-    "analysis": analysis,
-    "sweep": sweep,
-}
+_NOT_SECTIONS = ("front", "parts")
+
+
+def section(kind: str) -> Callable[[Document], Iterable[Block]]:
+    """Return a kind's section. One that has none gets tables and plots of its rows."""
+    name = kind.replace("-", "_")
+    own = re.fullmatch("[a-z][a-z_]*", name) and find_spec(f"{__name__}.{name}")
+    name = name if own and name not in _NOT_SECTIONS else "generic"
+    found: Callable[[Document], Iterable[Block]]
+    found = getattr(import_module(f".{name}", __name__), name)
+    return found
 
 
 def blocks(document: Document) -> list[Block]:
-    """Return the report. A kind with no section of its own gets tables and plots of its rows."""
-    return list(_SECTIONS.get(document.kind, generic)(_as_planned(document)))
+    """Return the report."""
+    return list(section(document.kind)(_as_planned(document)))
 
 
 def _as_planned(document: Document) -> Document:

@@ -17,6 +17,7 @@ from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, simulator
 from ampbench.instruments.settings import Decibels, Settings, Values
 from ampbench.sequences import Point, Result, Sequence
+from ampbench.sequences.catalogue import named_sequence
 
 PLAN = '[signal]\nconstellation = "qpsk"\nsymbols = 512\n[sweep]\nibo_db = [12, 9, 6]\n'
 FIXED = """ibo_db obo_db input_dbm output_dbm locked blind evm_rms_pct mer_db ber ber_low ber_high
@@ -58,7 +59,7 @@ def test_the_folder_the_json_and_the_data_frame_agree(command, tmp_path):
     out, rows = tmp_path / "out", result["rows"]
     assert (status, result["verdict"], [row["ibo_db"] for row in rows]) == (0, "pass", [12, 9, 6])
     assert all(row[key] is not None for row in rows for key in FIXED.split())
-    assert set(plans.SEQUENCES["sweep"].figures) <= set(rows[0])
+    assert set(named_sequence("sweep").figures) <= set(rows[0])
     assert [json.loads(line) for line in (out / "rows.jsonl").read_text().splitlines()] == rows
     table = list(csv.DictReader((out / "results.csv").read_text("utf-8-sig").splitlines()))
     assert table[0]["case"] == "'=1+1, é"
@@ -181,7 +182,7 @@ class Tone(Sequence):
 
 
 def test_the_runner_takes_any_sequence(monkeypatch):
-    monkeypatch.setitem(plans.SEQUENCES, "tone", Tone)
+    monkeypatch.setattr(plans, "named_sequence", lambda _: Tone)
     plan = {"sequence": "tone", "input_dbm": [-9, 2], "limits": {"gain_db": {"min": 29}}}
     table = run(plan, rig="soft-limiter")
     assert list(table.gain_db) == pytest.approx([30, 28], abs=1e-4)

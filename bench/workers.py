@@ -1,0 +1,188 @@
+"""Where independent work is done: in this process, in several, or on a Dask cluster."""
+
+import multiprocessing
+import multiprocessing.connection
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from functools import partial
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
+from typing import Any
+
+from ..dsp.errors import InputError
+
+MAX_WORKERS = 256
+_TRIES = 4  # of one task whose worker dies
+_CONNECT_S = 10.0
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@contextmanager
+def executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor]:
+    """Yield an executor, and stop whatever it still runs on leaving.
+
+    Tasks must be importable functions without side effects: one whose worker dies is run again.
+    """
+    check_workers(workers, scheduler)
+    if scheduler is not None:
+        with _cluster(scheduler) as remote:
+            yield remote
+        return
+    pool = Serial() if workers == 1 else _Processes(workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def check_workers(workers: int, scheduler: str | None) -> None:
+    """Refuse a count or an address that cannot be meant."""
+    if not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"--workers is {workers}. Give 1 to {MAX_WORKERS}.")
+    if scheduler is not None and workers != 1:
+        raise InputError("A cluster has its own workers. Give --workers or --scheduler, not both.")
+    if scheduler is not None and not scheduler.rpartition(":")[2].isdecimal():
+        raise InputError(
+            f"--scheduler {scheduler!r:.80} names no port. Give it as the scheduler prints it: "
+            "tcp://HOST:PORT."
+        )
+
+
+def width(pool: Executor | None) -> int:
+    """Return how many tasks an executor runs at once."""
+    return int(getattr(pool, "width", 1))
+
+
+class Serial(Executor):
+    """Runs each task at once, in the caller's thread."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def map(self, fn: Callable[..., Any], *iterables: Any, **_: Any) -> Iterator[Any]:
+        return map(fn, *iterables)  # lazily, so that progress shows and an early stop saves work
+
+
+class _Worker(SpawnProcess):
+    def start(self) -> None:
+        # A new process would run the caller's script again, and that script may drive a real rig.
+        main, before = sys.modules["__main__"], {name: os.environ.get(name) for name in _THREADS}
+        sys.modules["__main__"] = ModuleType("__main__")
+        os.environ.update(dict.fromkeys(_THREADS, "1"))
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = main
+            for name, value in before.items():
+                os.environ.pop(name)
+                os.environ.update({} if value is None else {name: value})
+
+
+class _Context(SpawnContext):
+    Process = _Worker
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, however it ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def watch() -> None:
+        assert parent is not None
+        multiprocessing.connection.wait([parent.sentinel])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _Processes(Executor):
+    """A pool of processes that is built anew when one of them dies."""
+
+    def __init__(self, workers: int) -> None:
+        self.width = workers
+        self._lock, self._closed = threading.RLock(), False
+        self._pool = self._new()
+
+    def _new(self) -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(self.width, _Context(), _start_worker)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        outer: Future[Any] = Future()
+        self._try(partial(fn, *args, **kwargs), outer, _TRIES)
+        return outer
+
+    def _try(self, task: Callable[[], Any], outer: Future[Any], tries: int) -> None:
+        with self._lock:
+            if self._closed or outer.cancelled():
+                outer.cancel()
+                return
+            try:
+                inner = self._pool.submit(task)
+            except BrokenProcessPool:
+                self._pool = self._new()
+                inner = self._pool.submit(task)
+        outer.add_done_callback(lambda _: inner.cancel())
+        inner.add_done_callback(lambda _: self._settle(task, inner, outer, tries))
+
+    def _settle(
+        self, task: Callable[[], Any], inner: Future[Any], outer: Future[Any], tries: int
+    ) -> None:
+        if inner.cancelled():
+            outer.cancel()
+            return
+        error = inner.exception()
+        if isinstance(error, BrokenProcessPool):
+            if tries > 1:  # in a thread, since the broken pool calls this while it holds its lock
+                retry = partial(self._try, task, outer, tries - 1)
+                threading.Thread(target=retry, daemon=True).start()
+                return
+            error = InputError(
+                f"A worker died {_TRIES} times at the same task, most likely for lack of memory. "
+                "Use fewer workers, or fewer symbols."
+            )
+        if outer.set_running_or_notify_cancel():
+            outer.set_exception(error) if error else outer.set_result(inner.result())
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        with self._lock:
+            self._closed = True
+        if cancel_futures:
+            for process in list((self._pool._processes or {}).values()):
+                with suppress(OSError, ValueError):
+                    process.kill()
+        self._pool.shutdown(wait)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install 'ampbench[cluster]'"
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r:.80} ({error}). Start one, or correct the "
+            "address."
+        ) from error
+    with client:
+        remote = client.get_executor(pure=False)
+        remote.width = max(sum(client.nthreads().values()), 2)
+        try:
+            yield remote
+        finally:
+            remote.shutdown(wait=False)
