@@ -1,0 +1,205 @@
+"""Keysight X-series and R&S FSW and FSV analyzers, as IQ receivers."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from ...dsp.arrays import IQ, mean_power
+from ..capture import Capture
+from .generators import FLAT_SHARE, SLOW, WidebandSettings
+from .limits import Limits, hz
+from .receiving import Ranging, raw_count, resampled
+from .visa import RefusedError, Scpi, VisaDriver
+
+_SAMPLES_PER_TIMEOUT = 5e5
+
+
+class _Analyzer(VisaDriver):
+    """Gives samples in root milliwatts, whichever volts its vendor counts in."""
+
+    settings_model = WidebandSettings
+    _ranges_db: tuple[float, float, float]
+    _rate_hz = math.nan  # of the last capture, as the instrument states it
+
+    def __init__(self, settings: WidebandSettings) -> None:
+        super().__init__(settings)
+        rates_hz = (self.limits.sample_rate_hz[0], settings.bandwidth_hz / FLAT_SHARE)
+        self.limits = replace(
+            self.limits, sample_rate_hz=rates_hz, bandwidth_hz=settings.bandwidth_hz
+        )
+        self._ranging = Ranging(*self._ranges_db)
+        self._set_up_on: Scpi | None = None
+
+    def open(self) -> None:
+        """Connect, check the identity and enter the IQ mode."""
+        super().open()
+        self._ranging = Ranging(*self._ranges_db)
+        with self.connection() as link:
+            self._set_up(link, reset=self.settings.reset)
+            self._set_range(link, self._ranging.high_db)
+            self._set_up_on = link
+
+    def capture(self, count: int, *, sample_rate_hz: float, frequency_hz: float | None) -> Capture:
+        """Return `count` fresh samples, in a range that neither clips nor adds needless noise."""
+        self.limits.check_capture(count, sample_rate_hz=sample_rate_hz, frequency_hz=frequency_hz)
+        tuned_hz = self.limits.check_frequency(frequency_hz)
+        low_hz, high_hz = self.limits.sample_rate_hz
+        asked_hz = min(max(sample_rate_hz, low_hz), high_hz)
+        # The spare samples cover a rate that the instrument rounds down.
+        length = math.ceil(1.03 * raw_count(0, asked_hz, sample_rate_hz))
+        length += raw_count(count, asked_hz, sample_rate_hz)
+
+        def read(link: Scpi) -> IQ:
+            if self._set_up_on is not link:
+                self._set_up(link, reset=False)
+                self._set_up_on = link
+            self._configure(link, tuned_hz, asked_hz, length)
+            seconds = length / asked_hz
+            patience = 1 + 2 * seconds / self.settings.timeout_s + length / _SAMPLES_PER_TIMEOUT
+
+            def take(range_db: float) -> IQ | None:
+                self._set_range(link, range_db)
+                return self._take(link, length, patience)
+
+            raw = self._ranging.take(take, link.name)
+            if self._rate_hz < 0.98 * asked_hz:
+                raise link.fault(
+                    f"samples at {hz(self._rate_hz)}, not {hz(asked_hz)}. Set the receiver's "
+                    "bandwidth_hz to that of its option"
+                )
+            if raw.size < raw_count(count, self._rate_hz, sample_rate_hz):
+                raise link.fault(f"took only {raw.size} samples of {length}. Use fewer symbols")
+            return raw
+
+        raw = self._read_twice(read)
+        samples = resampled(raw, self._rate_hz, count=count, to_hz=sample_rate_hz)
+        return Capture(samples.astype(np.complex64)[None], sample_rate_hz, tuned_hz, 0.0, True)
+
+    @abstractmethod
+    def _set_up(self, link: Scpi, *, reset: bool) -> None:
+        """Enter the IQ mode, and make the settings that never change."""
+
+    @abstractmethod
+    def _configure(self, link: Scpi, frequency_hz: float, rate_hz: float, length: int) -> None:
+        """Prepare for a capture."""
+
+    @abstractmethod
+    def _set_range(self, link: Scpi, range_dbm: float) -> None:
+        """Make room for peaks of this power."""
+
+    @abstractmethod
+    def _take(self, link: Scpi, length: int, patience: float) -> IQ | None:
+        """Capture once; return None on an overload."""
+
+    @staticmethod
+    def _fetch(link: Scpi, query: str, count: int, *, milliwatts_per_volt2: float) -> IQ:
+        data = link.block(query, expected_bytes=8 * count)
+        link.check(query)
+        if len(data) != 8 * count:
+            raise link.fault(f"sent {len(data)} bytes for {count} samples. Preset it")
+        volts = np.frombuffer(data, "<f4")
+        if not (np.abs(volts) < 1e4).all():
+            raise link.fault("sent samples that are not volts. Preset it")
+        return volts.astype(np.float64).view(np.complex128) * math.sqrt(milliwatts_per_volt2)
+
+
+def _limits(top_hz: float, samples: float) -> Limits:
+    return Limits(
+        frequency_hz=(10, top_hz),
+        level_dbm=(-120, 30),
+        max_input_dbm=30,
+        sample_rate_hz=(100, math.inf),
+        usable_share=FLAT_SHARE,
+        samples=samples,
+    )
+
+
+class KeysightAnalyzer(_Analyzer):
+    """An X-series analyzer in IQ Analyzer mode. Its samples are peak volts: 1 V is +10 dBm."""
+
+    models = r"N90[0-4]\d[AB]"
+    limits = _limits(110e9, 3_990_000)
+    _ranges_db = (0, 30, 10)  # every model has steps of 10 dB, and under 10 dB the mixer is bare
+
+    def _set_up(self, link: Scpi, *, reset: bool) -> None:
+        link.send(":INST:SEL BASIC", patience=SLOW)
+        if reset:
+            link.send("*RST", patience=SLOW)  # which presets the mode that is selected
+            link.send(":INST:SEL BASIC", patience=SLOW)
+        link.send(":CONF:WAV", patience=SLOW)
+        link.set(":INIT:CONT", False)
+        link.set(":POW:GAIN", False)
+        link.set(":WAV:AVER", False)
+        link.choose(":WAV:DIF:FILT:TYPE", "FLAT")
+        link.choose(":FORM:BORD", "SWAP")
+
+    def _configure(self, link: Scpi, frequency_hz: float, rate_hz: float, length: int) -> None:
+        link.set(":FREQ:CENT", frequency_hz, tolerance=1)
+        try:  # its read-back is not trusted: each capture states its own rate and length
+            link.send(f":WAV:SRAT {rate_hz:.15g}")
+        except RefusedError:
+            link.send(f":WAV:DIF:BAND {rate_hz * FLAT_SHARE:.15g}")
+        link.send(f":WAV:SWE:TIME {length / rate_hz:.15g}")
+
+    def _set_range(self, link: Scpi, range_dbm: float) -> None:
+        link.set(":POW:ATT", range_dbm + 10)
+
+    def _take(self, link: Scpi, length: int, patience: float) -> IQ | None:
+        link.send(":INIT:WAV", patience=patience)
+        if int(link.number(":STAT:QUES:INT:COND?")) & (16 | 32):
+            return None
+        link.send(":FORM ASC")  # a float32 would keep only 7 digits of the rate
+        results = link.numbers(":FETC:WAV1?")
+        if len(results) < 4 or not (results[0] > 0 and results[3] >= 1):
+            raise link.fault("has no result for its capture. Check its trigger and display")
+        link.send(":FORM REAL,32")
+        samples = self._fetch(link, ":FETC:WAV0?", round(results[3]), milliwatts_per_volt2=10)
+        mean_dbm = 10 * math.log10(max(mean_power(samples), 1e-30))
+        if not abs(mean_dbm - results[1]) < 0.1:
+            raise link.fault(
+                f"states {results[1]:+.2f} dBm, but its samples hold {mean_dbm:+.2f} dBm. Set its "
+                "input to 50 ohms, with no corrections"
+            )
+        self._rate_hz = 1 / results[0]
+        return samples
+
+
+class RsAnalyzer(_Analyzer):
+    """An FSW or FSV in its IQ Analyzer. Its samples are RMS volts: 1 V is +13.01 dBm."""
+
+    models = r"FS[WV]"
+    limits = _limits(90e9, 7_990_000)
+    _ranges_db = (-30, 30, 1)
+
+    def _set_up(self, link: Scpi, *, reset: bool) -> None:
+        name = "'IQ Analyzer'"
+        if reset:
+            link.send("*RST", patience=SLOW)
+        exists = name in link.query("INST:LIST?").replace('"', "'")
+        link.send(f"INST:SEL {name}" if exists else f"INST:CRE:NEW IQ,{name}", patience=SLOW)
+        link.set("INIT:CONT", False)
+        link.set("INP:ATT:AUTO", True)
+        link.send("FORM REAL,32")
+        link.choose("TRAC:IQ:DATA:FORM", "IQP")
+
+    def _configure(self, link: Scpi, frequency_hz: float, rate_hz: float, length: int) -> None:
+        link.set("FREQ:CENT", frequency_hz, tolerance=1)
+        self._rate_hz = link.set("TRAC:IQ:SRAT", rate_hz, tolerance=1e-5 * rate_hz)
+        link.set("TRAC:IQ:RLEN", length)
+
+    def _set_range(self, link: Scpi, range_dbm: float) -> None:
+        link.set("DISP:TRAC:Y:RLEV", range_dbm, tolerance=0.1)
+
+    def _take(self, link: Scpi, length: int, patience: float) -> IQ | None:
+        link.send("INIT:IMM", patience=patience)
+        status = int(link.number("STAT:QUES:POW:COND?"))
+        if status & 8:
+            raise link.fault(
+                "has disconnected its input to protect it from an overload. Add attenuation, then "
+                "reconnect the input from its front panel"
+            )
+        if status & (1 | 4):
+            return None
+        return self._fetch(link, "TRAC:IQ:DATA:MEM?", length, milliwatts_per_volt2=20)

@@ -1,0 +1,276 @@
+"""One connection to an ADALM-Pluto through pyadi-iio, with every setting read back."""
+
+import errno
+import re
+import traceback
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...dsp.arrays import IQ
+from ..roles import InstrumentError
+from .driver import LinkError, within
+
+MUTED_DB = -89.75
+_ADVICE = (
+    "Install libiio 0.24 or 0.25 (on Debian and Ubuntu: sudo apt install libiio0; elsewhere: "
+    "conda install -c conda-forge libiio). The simulator and VISA instruments work without it."
+)
+# These come from the unit, and leave the connection in step.
+_REFUSALS = {errno.EINVAL, errno.EIO, errno.EBUSY, errno.EOPNOTSUPP, errno.EACCES, errno.ENOENT}
+
+
+class Attribute(NamedTuple):
+    """An attribute of a channel, of the device (""), or among its debug attributes ("debug")."""
+
+    channel: str
+    name: str
+    output: bool = False
+    device: str = "ad9361-phy"
+
+
+_TX_DATA, _RX_DATA = "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
+RX_LO, TX_LO = (Attribute(f"altvoltage{n}", "frequency", True) for n in (0, 1))
+RX_LO_OFF, TX_LO_OFF = (lo._replace(name="powerdown") for lo in (RX_LO, TX_LO))
+RX_GAIN, TX_GAIN = (Attribute("voltage0", "hardwaregain", output) for output in (False, True))
+RX_WIDTH, TX_WIDTH = (gain._replace(name="rf_bandwidth") for gain in (RX_GAIN, TX_GAIN))
+RATE = Attribute("voltage0", "sampling_frequency")
+GAIN_MODE = Attribute("voltage0", "gain_control_mode")
+CALIBRATION = Attribute("", "calib_mode")
+_FIR = Attribute("out", "voltage_filter_fir_en")
+_LOOPBACK = Attribute("debug", "loopback")
+_TONES = [Attribute(f"altvoltage{n}", "scale", True, _TX_DATA) for n in range(4)]
+_FPGA_RATES = [RATE._replace(device=_RX_DATA), RATE._replace(device=_TX_DATA, output=True)]
+
+
+def _libraries() -> tuple[Any, Any]:
+    try:
+        import iio
+
+        if iio.version[0] >= 1 or iio.version[:2] < (0, 24):
+            raise ImportError("libiio is at version {}.{}".format(*iio.version))
+        import adi
+    except (ImportError, OSError, AttributeError, TypeError) as error:
+        raise InstrumentError(f"The Pluto's library did not load ({error}). {_ADVICE}") from error
+    return iio, adi
+
+
+def _release(sdr: Any) -> None:
+    """Destroy the buffers while their context lives, or the process crashes later."""
+    for buffer in (sdr._txbuf, sdr._rxbuf):
+        if buffer:
+            buffer.cancel()  # so that destroying it waits for no reply
+    sdr.tx_destroy_buffer()
+    sdr.rx_destroy_buffer()
+
+
+class Radio:
+    """A connection that is made on first use, and never used again after a time-out."""
+
+    def __init__(self, address: str, timeout_s: float) -> None:
+        self.closed = False
+        self.name = f"The Pluto at {address}"
+        self._address, self._timeout_s = address, timeout_s
+        self._sdr: Any = None
+        self._finalizer: Callable[[], object] = lambda: None
+        self._rate_hz: int | None = None
+
+    def close(self) -> None:
+        """Disconnect, which ends any waveform."""
+        self.closed, self._sdr = True, None
+        self._finalizer()
+
+    def facts(self) -> dict[str, str]:
+        """Return the context's attributes."""
+        with self._talk("the connection") as sdr:
+            return dict(sdr.ctx.attrs)
+
+    def has(self, attribute: Attribute) -> bool:
+        """Say whether this unit has an attribute."""
+        with self._talk(attribute.name) as sdr:
+            return _find(sdr, attribute) is not None
+
+    def read(self, attribute: Attribute) -> str:
+        """Return an attribute's text."""
+        with self._talk(f"reading {attribute.name}") as sdr:
+            return str(self._needed(sdr, attribute).value).strip()
+
+    def numbers(self, attribute: Attribute) -> list[float]:
+        """Return the numbers in an attribute, such as "-10.000000 dB" or "[min step max]"."""
+        text = self.read(attribute)
+        if not (found := re.findall(r"-?\d+(?:\.\d*)?", text)):
+            raise InstrumentError(f"{self.name} gave {text!r:.40} for {attribute.name}. Reboot it.")
+        return [float(word) for word in found]
+
+    def number(self, attribute: Attribute) -> float:
+        """Return an attribute's value."""
+        return self.numbers(attribute)[0]
+
+    def write(self, attribute: Attribute, value: object) -> None:
+        """Write an attribute, with no read-back."""
+        with self._talk(f"{attribute.name} = {value}") as sdr:
+            self._needed(sdr, attribute).value = str(value)
+
+    def set(self, attribute: Attribute, value: float, *, tolerance: float = 0.0) -> float:
+        """Write a number; return the read-back, which must agree."""
+        self.write(attribute, value)
+        actual = self.number(attribute)
+        if abs(actual - value) > tolerance:
+            raise self._mismatch(attribute, actual, value)
+        return actual
+
+    def choose(self, attribute: Attribute, word: str) -> None:
+        """Write a word, unless it is there already, and read it back."""
+        if self.read(attribute).split()[:1] != [word]:
+            self.write(attribute, word)
+            if (actual := self.read(attribute)).split()[:1] != [word]:
+                raise self._mismatch(attribute, actual, word)
+
+    def set_if_present(self, attribute: Attribute, value: int) -> None:
+        """Set an attribute that some firmware lacks."""
+        if self.has(attribute):
+            self.set(attribute, value)
+
+    def mute(self) -> None:
+        """Silence the transmitter, trying each step even if the one before it failed."""
+        steps: list[Callable[[], object]] = [
+            lambda: self.set(TX_GAIN, MUTED_DB),
+            lambda: self.set_if_present(TX_LO_OFF, 1),
+            self._zero_tones,  # first, since without its buffer the DAC returns to them
+            self.stop,
+            lambda: self.set_if_present(_LOOPBACK, 0),
+        ]
+        failures = []
+        for step in steps:
+            try:
+                step()
+            except InstrumentError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def hold_calibration(self) -> None:
+        """Stop the tone that tuning would send out at full drive, whatever the gain."""
+        try:
+            self.choose(CALIBRATION, "manual_tx_quad")
+        except LinkError:
+            raise
+        except InstrumentError as error:
+            raise InstrumentError(
+                f"{self.name} would not hold off its calibration bursts, so it was not tuned. "
+                f"Update its firmware. ({error})"
+            ) from error
+
+    def set_rate(self, rate_hz: int) -> None:
+        """Set the clock that both directions share, with its FIR, and no divider in the FPGA."""
+        if self._rate_hz != rate_hz or abs(self.number(RATE) - rate_hz) > 5:
+            self._rate_hz = None
+            with self._talk(f"sample_rate = {rate_hz}") as sdr:
+                sdr.sample_rate = rate_hz
+            if abs((actual := self.number(RATE)) - rate_hz) > 5:
+                raise self._mismatch(RATE, actual, rate_hz)
+            if self.number(_FIR) != 1:
+                raise self._mismatch(_FIR, 0, 1)
+            for attribute in _FPGA_RATES:
+                if self.has(attribute) and self.number(attribute) < rate_hz / 2:
+                    offered = attribute._replace(name="sampling_frequency_available")
+                    undivided = max(self.numbers(offered)) if self.has(offered) else actual
+                    self.set(attribute, int(undivided), tolerance=5)
+            self._rate_hz = rate_hz
+
+    def play(self, counts: IQ) -> None:
+        """Loop whole numbers of the DAC's 16-bit scale."""
+        self.stop()
+        with self._talk("sending the waveform") as sdr:
+            sdr.tx_cyclic_buffer = True
+            sdr.tx(counts)
+
+    def stop(self) -> None:
+        """End the waveform. That alone does not mute."""
+        with self._talk("ending the waveform") as sdr:
+            sdr.tx_destroy_buffer()
+
+    def receive(self, count: int, rate_hz: float) -> IQ:
+        """Return one block of ADC counts from a new buffer, so that none of it is stale."""
+        with self._talk("a capture") as sdr:
+            # The unit gets half of the time-out, and must fill the block within it.
+            wait_s = self._timeout_s * (1 + count / 2e6) + 3 * count / rate_hz
+            sdr.ctx.set_timeout(round(wait_s * 1e3))
+            sdr.rx_buffer_size = count
+            counts: IQ = np.asarray(sdr.rx())
+            sdr.rx_destroy_buffer()
+            sdr.ctx.set_timeout(round(self._timeout_s * 1e3))
+        if counts.shape != (count,):
+            raise LinkError(f"{self.name} gave {counts.size} samples of {count}. Check its cable.")
+        return counts
+
+    def _zero_tones(self) -> None:
+        for tone in _TONES:
+            self.set_if_present(tone, 0)
+
+    def _needed(self, sdr: Any, attribute: Attribute) -> Any:
+        if (found := _find(sdr, attribute)) is None:
+            raise InstrumentError(
+                f"{self.name} has no attribute {attribute.name}. Check that it runs a Pluto's "
+                "firmware."
+            )
+        return found
+
+    def _mismatch(self, attribute: Attribute, actual: object, wanted: object) -> InstrumentError:
+        return InstrumentError(
+            f"{self.name} reads back {actual} after {attribute.name} was set to {wanted}. Close "
+            "any other program that uses it, or reboot it with the amplifier off."
+        )
+
+    def _connect(self) -> None:
+        iio, adi = _libraries()
+
+        def connect() -> Any:
+            # Given a context, pyadi-iio cannot fall back on a scan or on its default host.
+            context = iio.Context(self._address)
+            context.set_timeout(round(self._timeout_s * 1e3))
+            if not all(map(context.find_device, (RATE.device, _TX_DATA, _RX_DATA))):
+                raise InstrumentError(f"{self._address} is not a Pluto. Check the address.")
+            return adi.Pluto(uri_ctx=context)
+
+        self._sdr = within(connect, self._timeout_s)
+        self._finalizer = weakref.finalize(self, _release, self._sdr)
+
+    @contextmanager
+    def _talk(self, doing: str) -> Iterator[Any]:
+        try:
+            if self._sdr is None and not self.closed:
+                self._connect()
+            if self.closed:
+                raise BrokenPipeError(errno.EPIPE, "the connection was closed")
+            yield self._sdr
+        except InstrumentError:
+            raise
+        except BaseException as error:
+            # The library's frames hold its buffers, which must not wait for the collector.
+            with suppress(RuntimeError):
+                traceback.clear_frames(error.__traceback__)
+            if isinstance(error, OSError) and error.errno in _REFUSALS and self._sdr is not None:
+                raise InstrumentError(
+                    f"{self.name} refused {doing}: {error.strerror}. Check the range, and that no "
+                    "other program is using it."
+                ) from error
+            self.close()
+            if not isinstance(error, Exception):
+                raise
+            cause = getattr(error, "strerror", None) or str(error) or "no answer in time"
+            raise LinkError(
+                f"{self.name} failed at {doing}: {cause}. Check its power, cable and address, and "
+                "raise timeout_s if it is only slow."
+            ) from error
+
+
+def _find(sdr: Any, attribute: Attribute) -> Any:
+    device = sdr.ctx.find_device(attribute.device)
+    if attribute.channel in ("", "debug"):
+        return (device.debug_attrs if attribute.channel else device.attrs).get(attribute.name)
+    channel = device.find_channel(attribute.channel, attribute.output)
+    return channel.attrs.get(attribute.name) if channel else None

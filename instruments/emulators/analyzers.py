@@ -1,0 +1,210 @@
+"""A Keysight X-series analyzer and an R&S FSW, each in its IQ mode."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dsp.arrays import IQ, Reals, power
+from .scpi import Instrument, ScpiError, Setting, block, choice, number, quoted
+from .table import Table, decibels, flat_top
+
+_MAX_SAMPLES = 8_000_000
+
+
+class _Analyzer(Instrument):
+    """Digitises the table's signal, and formats it."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table)
+        self.commands[":FORMat[:DATA]"] = self._set_format
+
+    def reset(self) -> None:
+        super().reset()
+        self.stored: IQ | None = None
+        self.overload, self.iq_mode, self.bits = False, False, 0
+
+    def digitise(self, count: int, rate_hz: float, clip_dbm: float, droop: float = 0.0) -> None:
+        if not self.iq_mode or not 1 <= count <= _MAX_SAMPLES:
+            raise ScpiError(-221)
+
+        def response(f: Reals) -> IQ:
+            shaped: IQ = flat_top(f, rate_hz) * np.exp(-droop * (f / rate_hz) ** 2)
+            return shaped
+
+        noise_dbm_hz = max(clip_dbm - 150, -160)
+        x = self.table.receive(count, rate_hz, self.state["frequency"], response, noise_dbm_hz)
+        excess = np.abs(x) / 10 ** (clip_dbm / 20)
+        self.stored, self.overload = x / np.maximum(excess, 1), bool(excess.max() > 1)
+
+    def captured(self) -> IQ:
+        if self.stored is None:
+            raise ScpiError(-230)
+        return self.stored
+
+    def trace(self, values: NDArray[Any], order: str) -> str | bytes:
+        if not self.bits:
+            return ",".join(f"{value:.9E}" for value in values)
+        return block(values.astype(f"{order}f{self.bits // 8}").tobytes())
+
+    def _set_format(self, kind: str, bits: str = "32") -> None:
+        real = choice(kind, "ASCii", "REAL") == "REAL"
+        self.bits = int(choice(bits, "32", "64")) if real else 0
+
+
+class XSeries(_Analyzer):
+    """Gives peak volts, big-endian at preset, and only the rates that its clock divides to."""
+
+    identity, clips = "Agilent Technologies,N9020A,EMULATED,A.13.50", True
+    block_queries = r"WAV\w*0\?"
+    settings: ClassVar = {
+        "continuous": Setting(":INITiate:CONTinuous", True),
+        "frequency": Setting("[:SENSe]:FREQuency:CENTer", 1e9, 10, 26.5e9, 1),
+        "attenuation": Setting("[:SENSe]:POWer[:RF]:ATTenuation", 10.0, 0, 70, 2),
+        "preamplifier": Setting("[:SENSe]:POWer[:RF]:GAIN[:STATe]", False),
+        "rate": Setting("[:SENSe]:WAVeform:SRATe", 125e3, 12.5, 200e6),
+        "bandwidth": Setting("[:SENSe]:WAVeform:DIF:BANDwidth", 100e3, 10, 160e6),
+        "filter": Setting(
+            "[:SENSe]:WAVeform:DIF:FILTer:TYPE", "GAUS", options=("GAUSsian", "FLATtop")
+        ),
+        "time": Setting("[:SENSe]:WAVeform:SWEep:TIME", 2e-3, 1e-6, 100),
+        "averaging": Setting("[:SENSe]:WAVeform:AVERage[:STATe]", False),
+        "order": Setting(":FORMat:BORDer", "NORM", options=("NORMal", "SWAPped")),
+    }
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table)
+        self.commands |= {
+            ":INSTrument[:SELect]": self._select,
+            ":INSTrument[:SELect]?": lambda: "BASIC" if self.iq_mode else "SA",
+            ":CONFigure:WAVeform": self._configure,
+            ":INITiate:WAVeform": self._initiate,
+            ":FETCh:WAVeform0?": self._samples,
+            ":FETCh:WAVeform#?": self._results,
+            ":READ:WAVeform0?": self._read,
+            ":STATus:QUEStionable:INTegrity:CONDition?": lambda: f"+{16 * self.overload}",
+        }
+
+    def leave_dirty(self) -> None:
+        self.state |= {"preamplifier": True, "averaging": True, "attenuation": 0.0}
+
+    def apply(self, name: str, value: Any) -> None:
+        if name in ("rate", "bandwidth", "filter", "time", "averaging") and not self.iq_mode:
+            raise ScpiError(-113)
+        if name in ("rate", "bandwidth"):
+            asked_hz = value * (1.25 if name == "bandwidth" else 1)
+            rate_hz = 200e6 * 4096 / round(200e6 * 4096 / asked_hz)
+            self.state |= {"rate": rate_hz, "bandwidth": rate_hz / 1.25}
+        else:
+            super().apply(name, value)
+
+    def _select(self, mode: str) -> None:
+        self.iq_mode = choice(mode, "SA", "BASIC") == "BASIC"
+
+    def _configure(self) -> None:
+        for name in ("rate", "filter", "time", "averaging"):
+            self.apply(name, self.settings[name].preset)
+        self.state["continuous"] = True
+
+    def _initiate(self) -> None:
+        state = self.state
+        clip_dbm = state["attenuation"] - 7 - 20 * state["preamplifier"]
+        count = math.floor(state["time"] * state["rate"]) + 1
+        self.digitise(count, state["rate"], clip_dbm, droop=2.2 * (state["filter"] == "GAUS"))
+
+    def _order(self) -> str:
+        return ">" if self.state["order"] == "NORM" else "<"
+
+    def _samples(self) -> str | bytes:
+        return self.trace((self.captured() * math.sqrt(0.1)).view(np.float64), self._order())
+
+    def _read(self) -> str | bytes:
+        self._initiate()
+        return self._samples()
+
+    def _results(self) -> str | bytes:
+        mw = power(self.captured())
+        mean, top, least = (decibels(float(value)) for value in (mw.mean(), mw.max(), mw.min()))
+        values = [1 / self.state["rate"], mean, mean, mw.size, top - mean, top, least]
+        return self.trace(np.array(values), self._order())
+
+
+class Fsw(_Analyzer):
+    """Gives RMS volts, little-endian, and at preset all of I before all of Q."""
+
+    identity, clips = "Rohde&Schwarz,FSW-26,1331.5003K26/EMULATED,6.20SP1", False
+    block_queries = r"IQ:DATA(:MEM\w*)?\?"
+    settings: ClassVar = {
+        "continuous": Setting(":INITiate:CONTinuous", True),
+        "frequency": Setting("[:SENSe]:FREQuency:CENTer", 13.25e9, 2, 26.5e9, 0.01),
+        "reference": Setting(":DISPlay[:WINDow#]:TRACe#:Y[:SCALe]:RLEVel", 0.0, -130, 30, 0.01),
+        "attenuation": Setting(":INPut:ATTenuation", 10.0, 0, 75, 5),
+        "coupled": Setting(":INPut:ATTenuation:AUTO", True),
+        "rate": Setting(":TRACe:IQ:SRATe", 32e6, 100, 200e6),
+        "length": Setting(":TRACe:IQ:RLENgth", 1001.0, 1, _MAX_SAMPLES, 1),
+        "layout": Setting(
+            ":TRACe:IQ:DATA:FORMat", "IQBL", options=("IQBLock", "IQPair", "COMPatible")
+        ),
+    }
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table)
+        self.commands |= {
+            ":INSTrument:CREate[:NEW]": self._create,
+            ":INSTrument:LIST?": lambda: ",".join(
+                f"'{k}','{n}'" for n, k in self._channels.items()
+            ),
+            ":INSTrument[:SELect]": self._select,
+            ":INITiate[:IMMediate]": self._initiate,
+            ":TRACe:IQ:DATA:MEMory?": self._samples,
+            ":TRACe:IQ:DATA?": self._read,
+            ":INPut:ATTenuation:PROTection:RESet": lambda: None,
+            ":STATus:QUEStionable:POWer:CONDition?": lambda: str(4 * self.overload),
+        }
+
+    def reset(self) -> None:
+        super().reset()
+        self._channels = {"Spectrum": "SANALYZER"}
+
+    def leave_dirty(self) -> None:
+        self._channels["IQ Analyzer"] = "IQ"
+        self.state |= {"coupled": False, "attenuation": 0.0, "layout": "COMP"}
+
+    def apply(self, name: str, value: Any) -> None:
+        if name in ("rate", "length", "layout") and not self.iq_mode:
+            raise ScpiError(-221)
+        self.state["coupled"] &= name != "attenuation"
+        super().apply(name, value)
+
+    def _create(self, kind: str, name: str) -> None:
+        if quoted(name) in self._channels:
+            raise ScpiError(-221)
+        self._channels[quoted(name)] = choice(kind, "IQ", "SANALYZER")
+        self._select(name)
+
+    def _select(self, name: str) -> None:
+        if quoted(name) not in self._channels:
+            raise ScpiError(-224)
+        self.iq_mode = self._channels[quoted(name)] == "IQ"
+
+    def _initiate(self) -> None:
+        state = self.state
+        mixer_dbm = math.inf if state["coupled"] else state["attenuation"] - 7
+        self.digitise(int(state["length"]), state["rate"], min(state["reference"] + 2, mixer_dbm))
+
+    def _read(self) -> str | bytes:
+        self._initiate()
+        return self._samples()
+
+    def _samples(self, offset: str = "0", count: str = "") -> str | bytes:
+        volts, start = self.captured() * math.sqrt(0.05), int(number(offset))
+        stop = start + int(number(count)) if count else volts.size
+        if not 0 <= start < stop <= volts.size:
+            raise ScpiError(-222)
+        volts = volts[start:stop]
+        if self.state["layout"] == "IQP":
+            return self.trace(volts.view(np.float64), "<")
+        run = volts.size if self.state["layout"] == "IQBL" else 524288
+        runs = np.split(volts, range(run, volts.size, run))
+        return self.trace(np.concatenate([part for r in runs for part in (r.real, r.imag)]), "<")
