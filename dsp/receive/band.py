@@ -125,4 +125,5 @@ def _wrapped(frequency: float) -> float:
 
 
 def _apart(frequencies: Reals, other: float) -> Reals:
-    return np.abs((frequencies - other + 0.5) % 1 - 0.5)
+    distance: Reals = np.abs((frequencies - other + 0.5) % 1 - 0.5)
+    return distance

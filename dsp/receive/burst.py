@@ -119,7 +119,7 @@ def _colour(samples: IQ) -> IQ:
 
 
 def _raised(levels: Reals) -> tuple[list[tuple[int, int]], float]:
-    """Smooth ever more until the levels fall into two clear classes; return the upper one's runs."""
+    """Smooth until the levels fall into two clear classes; return the upper one's runs."""
     width = 1
     while levels.size >= 8 * width:
         smooth = boxcar(levels, width) / boxcar(np.ones(levels.size), width)

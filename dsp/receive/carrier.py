@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import scipy.fft
 from scipy.ndimage import median_filter
 
 from ..arrays import IQ, Ints, Reals, power
+from ..kernels import kernel
 from .slicer import Slicer, log_density
 from .smoothing import block_centres, cis, lowpass, peak_position, spread
 
@@ -66,10 +66,11 @@ def find_carrier(symbols: IQ, polar: Polar) -> Carrier:
     reach = min(_REACH, 0.5 / polar.symmetry)
     frequencies, strength = _line_spectrum(tones, symbols.size, 0.0, reach)
     line, ramp = strength[0], 2 * np.pi * np.arange(symbols.size)
-    tallest, tries = line.max(), []
+    tallest = line.max()
+    tries: list[tuple[Carrier, float]] = []
     while len(tries) < 3 and line.max() >= 0.5 * tallest:
         top = int(line.argmax())
-        frequency = np.interp(peak_position(line, top), np.arange(line.size), frequencies)
+        frequency = float(np.interp(peak_position(line, top), np.arange(line.size), frequencies))
         tries.append((track_phase(symbols, polar, frequency * ramp), frequency))
         line = np.where(np.abs(frequencies - frequency) < 0.01 * reach, -1, line)
     best, frequency = max(tries, key=lambda pair: pair[0].evidence)
@@ -136,7 +137,7 @@ def _drifts(tones: dict[int, IQ], frequency: float, reach: float) -> list[Reals]
     count = next(iter(tones.values())).size
     strength = sum(float(power(tone).mean()) for tone in tones.values())
     shortest = max(64, round(30 / max(strength, 1e-3)))
-    drifts = []
+    drifts: list[Reals] = []
     for length in (shortest, 4 * shortest):
         if count >= 3 * length:
             frequencies, lines = _line_spectrum(tones, length, frequency, min(reach, 0.04))
@@ -146,7 +147,7 @@ def _drifts(tones: dict[int, IQ], frequency: float, reach: float) -> list[Reals]
     return drifts
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _viterbi(
     odds: Reals, rows: Ints, columns: Ints, block: int, moves: Ints, scratch: Reals, path: Reals
 ) -> float:

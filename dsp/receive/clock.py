@@ -1,4 +1,4 @@
-"""The symbol clock, from the two edges of the band, which carry the same data a symbol rate apart."""
+"""The symbol clock, from the band's two edges, which carry the same data a symbol rate apart."""
 
 import math
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ def _around(spectrum: Spectrum, centre: float, half_width: float) -> tuple[IQ, i
 
 
 def _weighted(spectrum: Spectrum, band: Band) -> IQ:
-    """Return the band's lines, with its edges raised and the noise and spurs beside them lowered."""
+    """Return the band's lines, with its edges raised and the noise and spurs lowered."""
     lines, first = _around(spectrum, band.centre, band.width)
     raw, clean = spectrum.density(min(128, spectrum.count * band.width / 6) / band.width)
     at = (np.arange(lines.shape[1]) + first) / spectrum.size

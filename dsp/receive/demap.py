@@ -2,13 +2,13 @@
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import IQ, Bits, Reals
 from ..constellations import Constellation
 from ..errors import InputError
+from ..kernels import kernel
 
 _MOST = 1e30  # keeps every value finite in single precision
 
@@ -53,7 +53,7 @@ def bit_information(odds: Reals, bits: Bits | None = None) -> Reals:
     return information
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _llrs(
     symbols: IQ, points: IQ, priors: Reals, sharpness: float, exact: bool, costs: Reals, out: Reals
 ) -> None:

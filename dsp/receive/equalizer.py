@@ -1,11 +1,11 @@
 """The concurrent CMA+SDD equaliser of Chen, Wolfgang and Hanzo, symbol by symbol."""
 
-import numba
 import numpy as np
 
 from ..arrays import IQ, Reals, power
 from ..constellations import Constellation
 from ..errors import InputError
+from ..kernels import kernel
 from .slicer import slicer_for, soft_point
 
 EQUALIZERS = ("cma+sdd", "cma+dd", "cma", "none")
@@ -43,7 +43,7 @@ def adapt(
     if len(samples) != len(taps) or count < 1 or equalizer not in EQUALIZERS[:3]:
         raise InputError(
             f"Got samples of shape {samples.shape}, taps of shape {taps.shape} and {equalizer!r}. "
-            "Give a row of taps for each channel, more samples than taps, and cma+sdd, cma+dd or cma."
+            "Give taps for each channel, more samples than taps, and cma+sdd, cma+dd or cma."
         )
     extras = [np.ones(count) if x is None else x for x in (gain, known)]
     if any(extra.shape != (count,) for extra in extras):
@@ -75,7 +75,7 @@ def _interleaved(channels: IQ) -> Reals:
     return parts.reshape(2, -1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"})
+@kernel
 def _adapt(
     samples: Reals,
     weights: Reals,

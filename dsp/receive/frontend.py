@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from functools import cache
 
-import numba
 import numpy as np
 import scipy.fft
 
 from ..arrays import IQ, Reals, Samples
+from ..kernels import kernel
 from ..transmit.shaping import srrc_response
 from .baseline import Baseline
 from .smoothing import cis
@@ -92,28 +92,28 @@ def sample_at(feed: Feed, tuning: Tuning, times: Reals, *, matched: bool = True)
         np.multiply(lines[:, -edge:], turned[:edge], out=band[:, -edge:])
         at = np.clip((times[done:stop] - start) * (fine / size), _TAPS, fine - _TAPS)
         for row, channel in zip(out, scipy.fft.ifft(band, overwrite_x=True), strict=True):
-            _interpolate(channel.view(np.float32), at, _kernel(), row[done:stop].view(np.float32))
+            _interpolate(channel.view(np.float32), at, _bank(), row[done:stop].view(np.float32))
         done = stop
     return out
 
 
 @cache
-def _kernel() -> Reals:
+def _bank() -> Reals:
     t = np.arange(_TAPS) - (_TAPS // 2 - 1) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
     taps = np.sinc(t) * np.i0(9.4 * np.sqrt(1 - (2 * t / _TAPS) ** 2)) / np.i0(9.4)
-    kernel: Reals = taps.astype(np.float32).ravel()
-    return kernel
+    bank: Reals = taps.astype(np.float32).ravel()
+    return bank
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _interpolate(pairs: Reals, at: Reals, kernel: Reals, out: Reals) -> None:
+@kernel
+def _interpolate(pairs: Reals, at: Reals, bank: Reals, out: Reals) -> None:
     for k in range(at.size):
         position = np.uint64(at[k] * _PHASES)
         first = np.uint64(2) * (position // np.uint64(_PHASES) - np.uint64(_TAPS // 2 - 1))
         row = position % np.uint64(_PHASES) * np.uint64(_TAPS)
         real = imag = np.float32(0)
         for i in range(_TAPS):
-            tap = kernel[row + np.uint64(i)]
+            tap = bank[row + np.uint64(i)]
             real += tap * pairs[first + np.uint64(2 * i)]
             imag += tap * pairs[first + np.uint64(2 * i + 1)]
         out[2 * k], out[2 * k + 1] = real, imag

@@ -25,7 +25,6 @@ from .matching import Matcher
 from .patterns import Loop
 from .pulse import sidelobe_share
 from .result import NoLock, Stage
-from .taps import Window
 from .search import (
     LEAST_SYMBOLS,
     Request,
@@ -37,8 +36,9 @@ from .search import (
     look_at,
     tightened,
 )
+from .taps import Window
 
-# Symbols in a window. A faint clock or constellation needs the long one, a moving channel the short.
+# Symbols in a window. A faint signal needs the long one, a moving channel the short.
 _USUAL, _LONG, _SHORT = 16384, 65536, 2048
 _MOST_BURSTS = 3
 _MOST_SIDELOBES = 0.03

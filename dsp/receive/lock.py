@@ -1,4 +1,4 @@
-"""Whether symbols truly sit on a constellation. A good MER does not show it: one that spins has that."""
+"""Whether symbols truly sit on a constellation. MER cannot tell: a spinning one reads well too."""
 
 import math
 
@@ -32,7 +32,7 @@ def no_phase(name: str, evidence: float) -> NoLock:
 
 
 def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, rivals: bool) -> str:
-    """Raise `NoLock` unless every test passes; return what was found. `fitted` counts parameters."""
+    """Return what was found, or raise `NoLock`. `fitted` counts the parameters fitted."""
     name = slicer.constellation.name
     polar = polar_table(slicer, variance)
     evidence = track_phase(symbols, polar, blocks=(256,)).evidence - fitted
@@ -58,7 +58,7 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
 
 
 def lost_blocks(errors: NDArray[np.floating], usual: float, spinning: float) -> NDArray[np.bool_]:
-    """Mark each block whose error is nearer to that of a spinning constellation than to the usual."""
+    """Mark each block whose error is nearer to a spinning constellation's than to the usual."""
     sizes = np.diff(np.r_[0 : errors.size : BLOCK, errors.size])
     limit = (usual + max(spinning, usual)) / 2 + 4 * usual / np.sqrt(sizes)
     lost: NDArray[np.bool_] = block_sums(errors, BLOCK) / sizes > limit

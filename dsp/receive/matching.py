@@ -72,7 +72,7 @@ class Matcher:
             sent, labels = placing.pattern.take(first + start, seen.size)
             good = self._good_blocks(seen, sent)
             retry = 0
-            for block in np.flatnonzero(~good) * _BLOCK:
+            for block in (np.flatnonzero(~good) * _BLOCK).tolist():
                 if block >= retry and successor is None:
                     successor, cut = self._slip(symbols[start:], first + start, block, seen - sent)
                     self._patience = 0 if successor else min(2 * self._patience + _BLOCK, 1 << 14)
@@ -87,7 +87,7 @@ class Matcher:
         return out
 
     def _search(self, symbols: IQ, first: int) -> Placing | None:
-        """Try a long stretch, which tells repeats apart, then short ones, which a slip may spare."""
+        """Try a long stretch, which tells repeats apart, then short ones that miss a slip."""
         starts = np.unique(
             np.linspace(0, max(symbols.size - 256, 0), 4 if first else 24).astype(int)
         )

@@ -65,11 +65,12 @@ def check_reference(reference: ArrayLike | str) -> np.ndarray | int:
         )
     if array.dtype.kind != "c" and array.min() >= 0 and not (array % 1).any():
         return array.astype(np.int64) if array.dtype.kind in "bf" else array
-    return (array / np.abs(array).max()).astype(np.complex64)
+    scaled: IQ = (array / np.abs(array).max()).astype(np.complex64)
+    return scaled
 
 
 def _labelled(symbols: IQ, constellation: Constellation) -> "Loop":
-    """Scale the symbols onto the constellation, turning them only if they do not fit as they are."""
+    """Scale the symbols onto the constellation, turning them only if they must be turned."""
     points = constellation.points
     some = symbols[:512] / math.sqrt(mean_power(symbols))
     factors = np.outer(cis_turns(constellation), np.r_[1, np.linspace(0.85, 1.15, 30)]).ravel()
@@ -85,15 +86,16 @@ def _labelled(symbols: IQ, constellation: Constellation) -> "Loop":
     labels = np.empty(symbols.size, np.int16)
     for start in range(0, symbols.size, 1 << 18):
         part = scaled[start : start + (1 << 18)]
-        near = constellation.nearest(part)
-        on = np.abs(part - points[near]) < min(constellation.min_distance / 4, 0.03)
-        labels[start : start + part.size] = np.where(on, near, UNLABELLED)
+        found = constellation.nearest(part)
+        on = np.abs(part - points[found]) < min(constellation.min_distance / 4, 0.03)
+        labels[start : start + part.size] = np.where(on, found, UNLABELLED)
     return Loop(scaled, labels)
 
 
 def cis_turns(constellation: Constellation) -> IQ:
     """Return no turn first, then the turns in which other programs lay the same points out."""
-    return np.exp(1j * np.pi / constellation.symmetry * np.array([0, 1, 0.5, -0.5]))
+    turns: IQ = np.exp(1j * np.pi / constellation.symmetry * np.array([0, 1, 0.5, -0.5]))
+    return turns
 
 
 def likeness(symbols: IQ, sent: IQ) -> complex:

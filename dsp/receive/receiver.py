@@ -203,10 +203,8 @@ def _coverage_warnings(hunt: Hunt, link: Link, figures: dict[str, Any]) -> list[
     others = [b for b in hunt.bursts if b.stop <= first or b.start >= last]
     text = f"Only samples {first} to {last} of {length} were measured."
     if others:
-        text += (
-            f" There {'is 1 other burst' if len(others) == 1 else f'are {len(others)} other bursts'}"
-            f", the chief one from {others[0].start} to {others[0].stop}."
-        )
+        count = "is 1 other burst" if len(others) == 1 else f"are {len(others)} other bursts"
+        text += f" There {count}, the chief one from {others[0].start} to {others[0].stop}."
     return [f"{text} To measure another stretch, give its start and count."]
 
 

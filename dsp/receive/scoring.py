@@ -73,7 +73,7 @@ class Score:
         figures["mer_unequalized_db"] = -10 * math.log10(plain)
         if self._demapped:
             figures["information_bits"] = self._information / self._demapped
-        placing = self._matcher and self._matcher.placing
+        placing = None if self._matcher is None else self._matcher.placing
         figures["evm_reference"] = "known" if placing else "decided"
         if self._matcher is not None:
             figures["pattern_found"] = placing is not None

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-import numba
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import IQ, Ints, Reals
 from ..constellations import Constellation
+from ..kernels import inlined, kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +82,13 @@ def nearest(slicer: Slicer, symbols: IQ) -> Ints:
     return labels
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _cell(value: float, side: int, extent: float) -> np.uint64:
     place = np.float32(value) * np.float32(0.5 * side / extent) + np.float32(0.5 * side)
     return np.uint64(max(0, min(np.int64(place), side - 1)))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def soft_point(
     i: np.float32, q: np.float32, cells: Reals, extent: float, sharpness: np.float32
 ) -> tuple[np.float32, np.float32, np.float32, np.float32, np.float32]:
@@ -118,7 +118,7 @@ def soft_point(
     return mean_i / total, mean_q / total, energy / total, error / total, np.log(total) - least
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _decide(
     symbols: IQ,
     cells: Reals,
@@ -136,7 +136,7 @@ def _decide(
         points[k] = complex(i, q)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _nearest(
     symbols: IQ, cells: Reals, extent: float, points: IQ, sure: float, labels: Ints
 ) -> None:

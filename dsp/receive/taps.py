@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 
 from ..arrays import IQ, Reals, mean_power, power
+from ..kernels import kernel
 
 _RIDGE = 1e-5
 _RUN = 1024  # symbols that stay in the nearest cache while every tap passes over them
@@ -142,7 +142,7 @@ def _correlated(planes: Reals, error: IQ, first: int, taps: int) -> IQ:
     return out
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _filter(planes: Reals, taps: IQ, first: int, sums: Reals, out: IQ) -> None:
     real, imag = sums[0], sums[1]
     for start in range(0, out.size, _RUN):
@@ -161,7 +161,7 @@ def _filter(planes: Reals, taps: IQ, first: int, sums: Reals, out: IQ) -> None:
             out[start + k] = complex(real[k], imag[k])
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _correlate(planes: Reals, error: Reals, first: int, out: IQ) -> None:
     for start in range(0, error.shape[1], _RUN):
         a, b = error[0, start : start + _RUN], error[1, start : start + _RUN]

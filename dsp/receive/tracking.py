@@ -173,7 +173,8 @@ def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]
     push = block_sums((error * slope.conj()).real, block).astype(np.float64)
     weight = block_sums(power(slope), block).astype(np.float64)
     total = mean_power(error) * error.size + 1e-30
-    best, gained = np.zeros(push.size), -math.inf
+    best: Reals = np.zeros(push.size)
+    gained = -math.inf
     for window in (w for w in (0, 60, 15, 4) if 4 * w < push.size):
         late = follow(np.zeros(push.size), push, weight, window, sloped=not window)
         gain = float(np.sum(late * (2 * push - late * weight))) / total
