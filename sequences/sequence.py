@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -19,13 +20,16 @@ class Point:
     """One row to be measured.
 
     `keys` tell it from the others. `input_dbm` is its mean drive or, if it is `searched`, the most
-    that the search may reach. `detail` is the sequence's own.
+    that the search may reach. `detail` is the sequence's own; neighbours whose details are equal
+    go to the same worker. `span_hz` is the width that the measurement needs.
     """
 
     keys: Row
     input_dbm: float
     searched: bool = False
     detail: Any = None
+    frequency_hz: float | None = None
+    span_hz: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,8 @@ class Result:
     """What one point gave.
 
     `values` are kept as NAME.json, and `recordings` only where the plan asks for captures. In the
-    row, False for `locked` or `levelled`, or True for `clipped`, keeps it from passing a limit.
+    row, False for `locked` or `levelled`, or True for `clipped`, keeps it from passing a limit;
+    a text under `KEY_doubt`, or a value within 3 dB of `floor_KEY`, does that for one figure.
     """
 
     row: Row
@@ -57,6 +62,13 @@ class Sequence(ABC):
     figures: ClassVar[Collection[str]]
     labels: ClassVar[Collection[str]] = ()
     headline: ClassVar[tuple[str, ...]]
+    # The figures of `summarise` that a limit may bound.
+    summary_figures: ClassVar[Collection[str]] = ()
+    # Whether `analyse` may run in a thread while the next point is acquired on hardware.
+    overlaps: ClassVar[bool] = True
+    # Whether it shares out each point's work by itself. It is then given the run's `executor`.
+    spreads: ClassVar[bool] = False
+    executor: Executor | None = None
 
     def __init__(self, settings: Any, file: SettingsFile) -> None:
         """Check the settings, and load each file that they name through `file.find`."""
@@ -80,7 +92,11 @@ class Sequence(ABC):
         """Turn captures into a result, without the rig."""
 
     def summarise(self, rows: list[Row]) -> Row:
-        """Return figures over all the rows."""
+        """Return figures over all the rows, or under "groups" a row of them for each sweep."""
+        return {}
+
+    def implied_limits(self) -> dict[str, Row]:
+        """Return the limits that follow from the settings, each as a plan would give it."""
         return {}
 
     def conditions(self) -> dict[str, dict[str, str]]:
