@@ -1,6 +1,7 @@
 """From symbols to the odds of each bit."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 from ..arrays import IQ, Bits, Reals
 from ..constellations import Constellation
 from ..errors import InputError
-from ..kernels import kernel
+from ..kernels import inlined, kernel
+from ..lanes import WIDTH, Lanes, aligned, exp, if_less, least, load_iq, log, most, peek, poke
 
 _MOST = 1e30  # keeps every value finite in single precision
 
@@ -25,16 +27,18 @@ def llrs(
     [[2.0]]
     """
     received = np.ascontiguousarray(symbols, np.complex64)
-    if received.ndim != 1 or not np.isfinite(received).all():
+    if received.ndim != 1 or not np.isfinite(received.view(np.float32)).all():
         raise InputError("Give finite symbols in a one-dimensional array.")
     if not 0 < noise_variance < math.inf:
         raise InputError(f"The noise variance is {noise_variance}. Give a finite one above 0.")
     out = np.empty((received.size, constellation.bits), np.float32)
-    sharpness = 1 / max(noise_variance, 1 / _MOST)
-    costs = np.empty(constellation.order)
-    _llrs(
-        received, constellation.points, -np.log(constellation.priors), sharpness, exact, costs, out
+    variance = min(max(noise_variance, 1 / _MOST), _MOST)
+    priors = np.log(constellation.priors.max() / constellation.priors) * variance
+    points, sets = (
+        constellation.points.astype(np.complex64),
+        aligned(2 * WIDTH * constellation.order),
     )
+    _llrs(received, points, priors.astype(np.float32), 1 / variance, exact, sets, out)
     return out
 
 
@@ -53,28 +57,47 @@ def bit_information(odds: Reals, bits: Bits | None = None) -> Reals:
     return information
 
 
+@inlined
+def _joined(
+    cost: Lanes, weight: Lanes, sets: Reals, at: int, sharpness: Any
+) -> tuple[Lanes, Lanes]:
+    """Join two sets of points. Each is its least cost, and its likelihood over that cost's own."""
+    other, more = peek(sets, 2 * WIDTH * at), peek(sets, 2 * WIDTH * at + WIDTH)
+    if sharpness:
+        fade = exp((least(cost, other) - most(cost, other)) * sharpness)
+        weight = if_less(cost, other, weight + more * fade, more + weight * fade)
+    return least(cost, other), weight
+
+
 @kernel
 def _llrs(
-    symbols: IQ, points: IQ, priors: Reals, sharpness: float, exact: bool, costs: Reals, out: Reals
+    symbols: IQ, points: IQ, priors: Reals, sharpness: float, exact: bool, sets: Reals, out: Reals
 ) -> None:
-    bits = out.shape[1]
-    for k in range(symbols.size):
+    bits, softness = out.shape[1], np.float32(sharpness if exact else 0)
+    for k in range(0, symbols.size, WIDTH):
+        i, q = load_iq(symbols, k)
+        i, q = least(most(i, -1e15), 1e15), least(most(q, -1e15), 1e15)
         for m in range(points.size):
-            gap = symbols[k] - points[m]
-            costs[m] = (gap.real**2 + gap.imag**2) * sharpness + priors[m]
+            x, y = i - points[m].real, q - points[m].imag
+            poke(sets, 2 * WIDTH * m, x * x + y * y + priors[m])
+            poke(sets, 2 * WIDTH * m + WIDTH, 1)
+        # Weigh the two halves of the list for the first bit, then fold one onto the other.
         for bit in range(bits):
-            mask = 1 << (bits - 1 - bit)
-            zero = one = 1e300
-            for m in range(points.size):
-                zero = zero if m & mask else min(zero, costs[m])
-                one = min(one, costs[m]) if m & mask else one
-            odds = one - zero
-            if exact:
-                zeros = ones = 0.0
-                for m in range(points.size):
-                    above = costs[m] - (one if m & mask else zero)
-                    if above < 20:
-                        ones += np.exp(-above) if m & mask else 0.0
-                        zeros += 0.0 if m & mask else np.exp(-above)
-                odds += np.log(zeros / ones)
-            out[k, bit] = max(-_MOST, min(odds, _MOST))
+            half = points.size >> (bit + 1)
+            zero, zeros = peek(sets, 0), peek(sets, WIDTH)
+            one, ones = peek(sets, 2 * WIDTH * half), peek(sets, 2 * WIDTH * half + WIDTH)
+            for m in range(half):
+                if m:
+                    zero, zeros = _joined(zero, zeros, sets, m, softness)
+                    one, ones = _joined(one, ones, sets, half + m, softness)
+                at = 2 * WIDTH * m
+                cost, weight = _joined(
+                    peek(sets, at), peek(sets, at + WIDTH), sets, half + m, softness
+                )
+                poke(sets, at, cost)
+                poke(sets, at + WIDTH, weight)
+            odds = (one - zero) * sharpness + log(zeros / ones)
+            spare = 2 * WIDTH * half
+            poke(sets, spare, least(most(odds, -_MOST), _MOST))
+            for lane in range(min(WIDTH, symbols.size - k)):
+                out[k + lane, bit] = sets[spare + lane]
