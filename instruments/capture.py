@@ -12,6 +12,7 @@ class Capture:
     """Received samples, as channels by samples, with what is known of their scale.
 
     `scale_dbm` is the power of a signal of magnitude 1; it is nominal unless `calibrated`.
+    `usable_hz` is the width about the carrier that is shown truly, if that is known.
     """
 
     samples: IQ
@@ -20,6 +21,7 @@ class Capture:
     scale_dbm: float | None = None
     calibrated: bool = False
     clipped: bool = False
+    usable_hz: float | None = None
 
     def __post_init__(self) -> None:
         if self.samples.ndim != 2 or not self.samples.size:

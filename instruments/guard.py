@@ -1,81 +1,58 @@
 """The only road to RF on."""
 
 import math
-import threading
-import time
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 
-from ..dsp.channel.periodic import Lines, Response
+import numpy as np
+
 from ..dsp.errors import InputError
 from ..dsp.waveform import Waveform
+from .bounded import call_bounded
+from .chain import Chain, Port, Ratings, Route
+from .limits import ROUNDING_DB
 from .roles import InstrumentError, Source
 
+__all__ = ["WAIT_S", "DriveLimitError", "Guard", "Ratings", "StillOnError"]
+
 WAIT_S = 5.0
-_ROUNDING_DB = 1e-6
 
 
 class DriveLimitError(InputError):
     """The guard refused a level or a waveform."""
 
 
-@dataclass(frozen=True)
-class Ratings:
-    """The most that the amplifier's input may get, as mean power and as envelope peak."""
+class StillOnError(InstrumentError):
+    """Something could not be confirmed off. It is raised over any other error, and quotes it."""
 
-    max_input_dbm: float | None = None
-    max_peak_input_dbm: float | None = None
-
-
-def call_bounded(action: Callable[[], None], wait_s: float) -> None:
-    """Run `action` for at most `wait_s`. A Ctrl-C cannot cut it short, and is raised after it."""
-    errors: list[BaseException] = []
-    done = threading.Event()
-
-    def work() -> None:
-        try:
-            action()
-        except BaseException as error:
-            errors.append(error)
-        done.set()
-
-    deadline, interrupt = time.monotonic() + wait_s, None
-    threading.Thread(target=work, daemon=True).start()
-    while not done.is_set() and time.monotonic() < deadline:
-        try:
-            done.wait(0.05)
-        except KeyboardInterrupt as caught:
-            interrupt = caught
-    if not done.is_set():
-        raise TimeoutError(f"no answer in {wait_s:g} s")
-    if errors:
-        raise errors[0]
-    if interrupt:
-        raise interrupt
+    def __init__(self, warning: str, earlier: BaseException | None = None) -> None:
+        self.warnings, self.first = [warning], str(earlier or "")
+        if isinstance(earlier, StillOnError):
+            others = [w for w in earlier.warnings if w.split(":")[0] != warning.split(":")[0]]
+            self.warnings, self.first = [*others, warning], earlier.first
+        first = [f"What went wrong first: {self.first}"] if self.first else []
+        super().__init__("\n".join([*self.warnings, *first]))
 
 
-class _Fed:
-    """A waveform as it reaches the amplifier."""
-
-    def __init__(self, waveform: Waveform, feed: Response | None) -> None:
-        sent = Lines.of(waveform)
-        self.waveform, self._lines = waveform, sent.filtered(feed)
-        if not self._lines.mean_power:
-            raise InputError("The waveform is silent, so it has no level. Send a signal.")
-        self.gain_db = 10 * math.log10(self._lines.mean_power / sent.mean_power)
-
-    @cached_property
-    def papr_db(self) -> float:
-        return 10 * math.log10(self._lines.peak_power() / self._lines.mean_power)
+def confirm_rf_off(source: Source, wait_s: float) -> None:
+    """Turn RF off within a bounded wait, or say loudly that it may still be on."""
+    earlier = sys.exception()
+    try:
+        call_bounded(source.rf_off, wait_s)
+    except Exception as error:
+        raise StillOnError(
+            f"RF MAY STILL BE ON: switch the source off by hand now. It did not confirm that it "
+            f"is off. {error}",
+            earlier,
+        ) from error
 
 
 class Guard:
-    """Holds the source, and lets it play only what the ratings allow.
+    """Holds the source, and lets it play only what the ratings of every port allow.
 
-    `feed` is the response from the source's connector to the amplifier's input. Levels are those
-    at that input, so a filter's loss is made up and its effect on the peaks is counted.
+    Levels are those at the amplifier's input, so a stage's loss is made up and its effect on the
+    peaks is counted. A frequency of None is `frequency_hz`, the rig's own.
     """
 
     def __init__(
@@ -83,80 +60,112 @@ class Guard:
         source: Source,
         ratings: Ratings,
         *,
-        feed: Response | None = None,
+        chain: Chain,
+        frequency_hz: float | None = None,
         wait_s: float = WAIT_S,
     ) -> None:
-        self.ratings, self.wait_s = ratings, wait_s
-        self._source, self._feed = source, feed
-        self._loaded: tuple[Waveform, float | None] | None = None
-        self._known: _Fed | None = None
+        self.ratings, self.chain, self.wait_s = ratings, chain, wait_s
+        self._source, self._frequency_hz = source, frequency_hz
+        self._known: Route | None = None
+        self._loaded: Route | None = None
         self._may_be_on = False
 
-    def papr_db(self, waveform: Waveform) -> float:
+    @property
+    def playing(self) -> Route | None:
+        """What is on the air."""
+        return self._loaded if self._may_be_on else None
+
+    def route(self, waveform: Waveform, frequency_hz: float | None = None) -> Route:
+        """Return a waveform's way through the chain: the same object for the same signal."""
+        frequency_hz = frequency_hz or self._frequency_hz
+        for known in self._loaded, self._known:
+            if known and known.frequency_hz == frequency_hz and _same(known.waveform, waveform):
+                return known
+        # A copy, so that samples changed in place are checked and sent afresh.
+        kept = Waveform(waveform.samples.copy(), waveform.sample_rate_hz)
+        self._known = Route(self.chain, kept, frequency_hz)
+        return self._known
+
+    def papr_db(self, waveform: Waveform, frequency_hz: float | None = None) -> float:
         """Return how far the envelope peaks above its mean, at the amplifier's input."""
-        return self._fed(waveform).papr_db
+        return self.route(waveform, frequency_hz).papr_db
 
-    def ceiling_dbm(self, waveform: Waveform) -> float:
+    def ceiling_dbm(self, waveform: Waveform, frequency_hz: float | None = None) -> float:
         """Return the highest mean input at which this waveform may play."""
-        mean, peak = self.ratings.max_input_dbm, self.ratings.max_peak_input_dbm
-        by_peak = math.inf if peak is None else peak - self.papr_db(waveform)
-        return min(by_peak, math.inf if mean is None else mean)
+        ports = self.route(waveform, frequency_hz).ports(0.0, self.ratings, rated=True)
+        return min((port.margin_db for port in ports), default=math.inf)
 
-    def check(self, input_dbm: float, waveform: Waveform | None = None) -> None:
-        """Refuse a mean input above its rating and, given the waveform, a peak above its own."""
-        mean, peak = self.ratings.max_input_dbm, self.ratings.max_peak_input_dbm
+    def check(
+        self, input_dbm: float, waveform: Waveform | None = None, frequency_hz: float | None = None
+    ) -> None:
+        """Refuse a mean input at which a port would pass a rating. No waveform means a tone."""
+        if waveform is None:
+            waveform = Waveform(np.ones(1, np.complex64), 1.0)
+        self._check(input_dbm, self.route(waveform, frequency_hz))
+
+    def _check(self, input_dbm: float, route: Route) -> None:
         if not math.isfinite(input_dbm):
             raise DriveLimitError(f"The drive level is {input_dbm}. It was not sent. Correct it.")
-        if mean is not None and input_dbm > mean + _ROUNDING_DB:
+        ports = route.ports(input_dbm, self.ratings, rated=True)
+        worst = min(ports, key=lambda port: port.margin_db, default=None)
+        if worst is not None and worst.margin_db < -ROUNDING_DB:
+            # The amplifier's own rating is named first: more gain before it would be no cure.
+            own = ports[-1].name == "amplifier input" and ports[-1].margin_db < -ROUNDING_DB
+            raise DriveLimitError(_refusal(ports[-1] if own else worst, input_dbm))
+        if input_dbm < route.lowest_dbm - ROUNDING_DB:
             raise DriveLimitError(
-                f"A mean input of {input_dbm:+.2f} dBm is above the rig's max_input_dbm of "
-                f"{mean:+g}. It was not sent. Lower the level, or raise the rating if the "
-                "amplifier allows it."
-            )
-        crest_dbm = input_dbm + (0 if waveform is None or peak is None else self.papr_db(waveform))
-        if peak is not None and crest_dbm > peak + _ROUNDING_DB:
-            raise DriveLimitError(
-                f"At a mean input of {input_dbm:+.2f} dBm the signal peaks at {crest_dbm:+.2f} "
-                f"dBm, above the rig's max_peak_input_dbm of {peak:+g}. It was not sent. Lower "
-                f"the level by {crest_dbm - peak:.2f} dB, or raise the rating if the amplifier "
-                "allows it."
+                f"The source cannot make an input of {input_dbm:+.2f} dBm: its least gives "
+                f"{route.lowest_dbm:+.2f} dBm. Raise the level, or put a pad before the amplifier."
             )
 
-    def play(self, waveform: Waveform, *, input_dbm: float, frequency_hz: float | None) -> float:
-        """Play a waveform at a mean input; return the input that the source's read-back gives."""
+    def play(self, route: Route, *, input_dbm: float) -> float:
+        """Play at a mean input; return the input that the source's read-back gives."""
         with self.off_on_error():
-            self.check(input_dbm, waveform)
-            gain_db = self._fed(waveform).gain_db
-            if self._loaded != (waveform, frequency_hz):
-                self.off()  # the old level may be too much for the new peaks
-                self._loaded = None
-                self._source.load(waveform, frequency_hz=frequency_hz)
-                self._loaded = (waveform, frequency_hz)
-            actual_dbm = self._source.set_level(level_dbm=input_dbm - gain_db) + gain_db
-            self.check(actual_dbm, waveform)
+            self._check(input_dbm, route)
+            self._load(route)
+            level_dbm = self._source.set_level(level_dbm=input_dbm - route.gain_db)
+            self._check(max(level_dbm + route.gain_db, route.lowest_dbm), route)
             if not self._may_be_on:
                 self._may_be_on = True
                 self._source.rf_on()
-        return actual_dbm
+        return level_dbm + route.gain_db
+
+    def calibrate_source(self) -> None:
+        """Let a source null its own image and leak, if every port can bear the tone that it sends.
+
+        The amplifier must be confirmed off.
+        """
+        calibrate = getattr(self._source, "calibrate_with_amplifier_off", None)
+        if calibrate is not None:
+            route = self.route(Waveform(np.ones(4096, np.complex64), 1e6))
+            burst_dbm = getattr(self._source, "burst_dbm", math.inf) + route.gain_db
+            ports = route.ports(burst_dbm, self.ratings, rated=True)
+            if all(port.saturates or port.margin_db >= 0 for port in ports):
+                with self.off_on_error():
+                    self._load(route)
+                    self._may_be_on = True
+                    calibrate()
+                self.off()
+
+    def _load(self, route: Route) -> None:
+        if self._loaded is not route:
+            self.off()  # the old level may be too much for the new peaks
+            self._loaded = None
+            self._source.load(route.at_source, frequency_hz=route.before.instrument_hz)
+            self._loaded = route
 
     def open(self) -> None:
         """Connect the source, and turn off whatever an earlier program left playing."""
-        self._source.open()
         self._loaded, self._may_be_on = None, True
+        with self.off_on_error():
+            self._source.open()
         self.off()
 
     def off(self) -> None:
         """Turn RF off within a bounded wait, or say loudly that it may still be on."""
-        if not self._may_be_on:
-            return
-        try:
-            call_bounded(self._source.rf_off, self.wait_s)
-        except Exception as error:
-            raise InstrumentError(
-                f"RF MAY STILL BE ON: the source did not confirm that it is off ({error}). "
-                "Switch it off by hand now."
-            ) from error
-        self._may_be_on = False
+        if self._may_be_on:
+            confirm_rf_off(self._source, self.wait_s)
+            self._may_be_on = False
 
     def close(self) -> None:
         """Disconnect the source. Turn RF off first."""
@@ -171,7 +180,22 @@ class Guard:
             self.off()
             raise
 
-    def _fed(self, waveform: Waveform) -> _Fed:
-        if self._known is None or self._known.waveform is not waveform:
-            self._known = _Fed(waveform, self._feed)
-        return self._known
+
+def _same(one: Waveform, other: Waveform) -> bool:
+    return one.sample_rate_hz == other.sample_rate_hz and np.array_equal(one.samples, other.samples)
+
+
+def _refusal(port: Port, input_dbm: float) -> str:
+    mean, peak = port.ratings.max_input_dbm, port.ratings.max_peak_input_dbm
+    start = f"At a mean input of {input_dbm:+.2f} dBm"
+    lower = f"It was not sent. Lower the level by {-port.margin_db:.2f} dB, or"
+    if port.saturates:
+        return (
+            f"{start} the {port.name} peaks at {port.peak_dbm:+.2f} dBm, above the {peak:+g} dBm "
+            f"that it can make. {lower} put more gain after it."
+        )
+    if mean is not None and port.mean_dbm > mean + ROUNDING_DB:
+        found = f"gets {port.mean_dbm:+.2f} dBm, above its max_input_dbm of {mean:+g}"
+    else:
+        found = f"peaks at {port.peak_dbm:+.2f} dBm, above its max_peak_input_dbm of {peak:+g}"
+    return f"{start} the {port.name} {found}. {lower} raise the rating if the device allows it."

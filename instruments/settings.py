@@ -36,7 +36,10 @@ _UNITS: dict[str, dict[str, float]] = {
     "_deg": {"deg": 1, "°": 1},
     "_pct": {"%": 1},
     "_ppm": {"ppm": 1},
-    "_s": {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12},
+    "_v": {"v": 1, "mv": 1e-3},
+    "_a": {"a": 1, "ma": 1e-3},
+    "_s": {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+    | {"min": 60, "h": 3600},
 }
 
 
@@ -250,9 +253,11 @@ def built_in(package: str) -> dict[str, str]:
 
 
 def read_settings(
-    source: PathLike | Mapping[str, Any], kind: str, names: Mapping[str, str]
+    source: PathLike | Mapping[str, Any] | SettingsFile, kind: str, names: Mapping[str, str]
 ) -> SettingsFile:
     """Read a "plan" or "rig" from a TOML file, a table, or one of the built-in `names`."""
+    if isinstance(source, SettingsFile):
+        return source
     if isinstance(source, Mapping):
         return SettingsFile(kind, "", lower_keys(_as_toml(source)), Path.cwd())
     name, path = str(source), Path(source)

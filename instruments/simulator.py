@@ -1,6 +1,7 @@
 """A simulated amplifier between a source and a receiver that behave like any others."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,10 +10,11 @@ import numpy as np
 from ..dsp.arrays import IQ, Reals, mean_power
 from ..dsp.channel import Amplifier, Filter, PhaseNoiseMask, add_noise, dvb_tube
 from ..dsp.channel.impairments import quantise, unbalance, white_phase, wiener_phase
-from ..dsp.channel.periodic import Lines
+from ..dsp.channel.periodic import Lines, amplify
 from ..dsp.errors import InputError
 from ..dsp.waveform import Waveform
 from .capture import Capture
+from .roles import SupplyReading
 
 MAX_CAPTURE = 1 << 26  # samples, over all channels
 
@@ -35,8 +37,31 @@ class Transponder:
     def output(self, signal: Lines, *, reach_hz: float) -> Lines:
         """Return the output within `reach_hz` of the carrier. |x|^2 is in milliwatts."""
         drive = signal.filtered(self.imux).scaled(10 ** (-self.saturated_input_dbm / 20))
-        amplified = drive.distorted(self.amplifier, reach_hz=reach_hz)
+        amplified = amplify(self.amplifier, drive, reach_hz=reach_hz)
         return amplified.filtered(self.omux).scaled(10 ** (self.saturated_dbm / 20))
+
+    def point_dbm(
+        self, kind: str, input_dbm: float | None, output_dbm: float | None
+    ) -> tuple[float, float]:
+        """Return the input and output at "p1db" or "rated" power, from one end or from neither."""
+        if input_dbm is not None and output_dbm is not None:
+            return input_dbm, output_dbm
+        ibo_db = np.arange(40, -20, -0.05)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a fitted model objects to the far end of this range
+            ends = [self.amplifier(np.full(64, 10 ** (-db / 20), complex))[32] for db in ibo_db]
+        into = self.saturated_input_dbm - ibo_db
+        out = self.saturated_dbm + 20 * np.log10(np.abs(ends))
+        if input_dbm is not None:
+            return input_dbm, float(np.interp(input_dbm, into, out))
+        if output_dbm is None and kind == "rated":
+            raise InputError("Rated power is the maker's choice. Add rated_dbm.")
+        short = into + self.gain_db - 1 - out if output_dbm is None else out - output_dbm
+        if not (reached := np.flatnonzero(short >= 0)).size or not reached[0]:
+            raise InputError(f"This amplifier never reaches its {kind} point. Choose another.")
+        pair = slice(reached[0] - 1, reached[0] + 1)
+        found = [float(np.interp(0, short[pair], end[pair])) for end in (into, out)]
+        return found[0], found[1]
 
 
 @dataclass(frozen=True)
@@ -181,6 +206,65 @@ class SimulatedReceiver:
         if faults.phase_noise_mask is not None:
             phase += faults.phase_noise_mask.phase(count, rate_hz, rng=masked)
         return phase
+
+
+class SimulatedMeter:
+    """A power sensor at the output, which sees every product and no noise."""
+
+    def __init__(self, source: SimulatedSource, device: Transponder) -> None:
+        self._source, self._device = source, device
+
+    def open(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def measure_dbm(self, *, frequency_hz: float) -> float:
+        signal = self._source.signal()
+        if signal is None:
+            return -math.inf
+        reach_hz = 5 * max(float(np.abs(signal.frequency_hz).max()), signal.spacing_hz)
+        level = self._device.output(signal, reach_hz=reach_hz).mean_power
+        return 10 * math.log10(level) if level else -math.inf
+
+
+def drawn_w(output_mw: float, saturated_dbm: float, efficiency: float) -> float:
+    """Return the DC power of a class-AB stage, whose current follows the output's amplitude.
+
+    P = (Psat / efficiency) (0.1 + 0.9 sqrt(Pout / Psat))
+
+    >>> drawn_w(1000, 30, 0.5), round(drawn_w(250, 30, 0.5), 6)
+    (2.0, 1.1)
+    """
+    saturated_mw = 10 ** (saturated_dbm / 10)
+    return float(
+        saturated_mw / 1e3 / efficiency * (0.1 + 0.9 * math.sqrt(output_mw / saturated_mw))
+    )
+
+
+class SimulatedSupply:
+    """One rail of 28 V that is always on. `efficiency` is that at saturation."""
+
+    def __init__(self, meter: SimulatedMeter, device: Transponder, efficiency: float) -> None:
+        self._meter, self._device, self._efficiency = meter, device, efficiency
+
+    def open(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def switch_on(self, channel: int, *, voltage_v: float, current_limit_a: float) -> None:
+        pass
+
+    def switch_off(self, channel: int) -> None:
+        pass
+
+    def measure(self, channel: int) -> SupplyReading:
+        output_mw = 10 ** (self._meter.measure_dbm(frequency_hz=0.0) / 10)
+        watts = drawn_w(output_mw, self._device.saturated_dbm, self._efficiency)
+        return SupplyReading(28.0, watts / 28.0, False)
 
 
 def simulate(

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..dsp import channel
 from ..dsp.channel.dvb import TRANSPONDER_HZ, dvb_names
 from ..dsp.errors import InputError, suggest
-from .models import load_curve, load_mask
+from .models import load_amplifier, load_mask
 from .settings import (
     Count,
     Decibels,
@@ -37,6 +37,7 @@ class SimulatorSettings(Settings):
 
     amplifier: Text = "dvb-ka"
     smoothness: Number = Field(default=2.0, ge=0.1, le=1000)
+    efficiency_pct: Number = Field(default=50.0, gt=0, le=100)
     filters: Name[Literal["none", "dvb"]] = "none"
     bandwidth_hz: Hertz = TRANSPONDER_HZ
     gain_imbalance_db: Number = Field(default=0.0, ge=-20, le=20)
@@ -77,7 +78,7 @@ class SimulatorSettings(Settings):
 
     def _amplifier(self, file: SettingsFile) -> Transponder:
         if path := file.find(self.amplifier):
-            curve, levels = load_curve(path)
+            curve, levels = load_amplifier(path)
             return Transponder(curve, **levels)  # type: ignore[arg-type]
         models: dict[str, channel.Amplifier] = {
             "linear": channel.Linear(),
@@ -89,8 +90,8 @@ class SimulatorSettings(Settings):
         name = self.amplifier.strip().lower()
         if name not in models:
             raise InputError(
-                f"There is no amplifier {name!r:.40}.{suggest(name, models)} Name a CSV file of "
-                f"its curves, or one of: {', '.join(models)}."
+                f"There is no amplifier {name!r:.40}.{suggest(name, models)} Name a file of "
+                f"its curves or its model, or one of: {', '.join(models)}."
             )
         return Transponder(models[name])
 

@@ -8,14 +8,16 @@ from ..dsp.arrays import mean_power
 from ..dsp.errors import InputError
 from ..dsp.waveform import Waveform
 from ..instruments.capture import Capture
+from ..instruments.levels import REFERENCE_KEYS, Levels
 from ..instruments.rig import Rig
 
 DriveKey = Literal["ibo_db", "input_dbm", "obo_db", "output_dbm"]
 DRIVE_KEYS: tuple[DriveKey, ...] = ("ibo_db", "input_dbm", "obo_db", "output_dbm")
 
 LEVELLED_DB = 0.05  # a point further than this from its target is marked
-_AIM_DB = 0.005
+_AIM_DB, _HARDWARE_AIM_DB = 0.005, 0.02  # a generator has steps of 0.01 dB
 _OVERDRIVE_DB = 10.0  # how far past saturation a search may go
+_PAST_P1DB_DB = 1.0  # enough to see that it was passed
 _START_BELOW_DB = 6.0
 _LONGEST_STEP_DB = 6.0
 _TRIES = 20
@@ -32,8 +34,15 @@ class Drive:
         """Return the output to level to, or None where the input is given."""
         if self.key in ("ibo_db", "input_dbm"):
             return None
-        saturated_dbm = rig.levels.saturated_dbm
-        target_dbm = saturated_dbm - self.value if self.key == "obo_db" else self.value
+        levels, target_dbm = rig.levels, self.value
+        saturated_dbm = levels.saturated_dbm
+        if self.key == "obo_db":
+            target_dbm = _known(levels.reference_output_dbm, levels, "obo_db") - self.value
+        if levels.max_output_dbm is not None and target_dbm > levels.max_output_dbm:
+            raise InputError(
+                f"{self.key} = {self.value:g} is above the rig's max_output_dbm of "
+                f"{levels.max_output_dbm:+g}. Ask for less."
+            )
         if target_dbm > saturated_dbm:
             raise InputError(
                 f"{self.key} = {self.value:g} is above the saturated output of {saturated_dbm:+g} "
@@ -44,10 +53,38 @@ class Drive:
     def input_dbm(self, rig: Rig) -> float:
         """Return the mean input or, where the output is levelled, the most that it may be."""
         if self.target_dbm(rig) is not None:
-            rated_dbm = rig.guard.ratings.max_input_dbm
-            most_dbm = rig.levels.saturated_input_dbm + _OVERDRIVE_DB
-            return most_dbm if rated_dbm is None else min(most_dbm, rated_dbm)
-        return rig.levels.saturated_input_dbm - self.value if self.key == "ibo_db" else self.value
+            return most_input_dbm(rig)
+        if self.key == "input_dbm":
+            return self.value
+        return _known(rig.levels.reference_input_dbm, rig.levels, "ibo_db") - self.value
+
+
+def _known(reference_dbm: float | None, levels: Levels, key: str) -> float:
+    if reference_dbm is None:
+        needed = REFERENCE_KEYS[levels.back_off][key == "obo_db"]
+        raise InputError(
+            f"{key} has no reference on this rig. Add {needed} to its [amplifier], from the "
+            f"datasheet or from the plan 'cw'; or sweep {'input' if key == 'ibo_db' else 'output'}"
+            "_dbm."
+        )
+    return reference_dbm
+
+
+def most_input_dbm(rig: Rig) -> float:
+    """Return the highest mean input that a search or a power sweep may reach.
+
+    Only where back-off refers to saturation does that lie past it.
+    """
+    levels, rated_dbm = rig.levels, rig.guard.ratings.max_input_dbm
+    reference_dbm = levels.reference_input_dbm
+    if levels.back_off == "saturation":
+        most_dbm = (levels.knee_dbm if reference_dbm is None else reference_dbm) + _OVERDRIVE_DB
+    elif reference_dbm is not None:
+        most_dbm = reference_dbm + _PAST_P1DB_DB * (levels.back_off == "p1db")
+    else:
+        output_dbm = levels.reference_output_dbm
+        most_dbm = levels.knee_dbm if output_dbm is None else output_dbm - levels.gain_db + 1
+    return most_dbm if rated_dbm is None else min(most_dbm, rated_dbm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +118,21 @@ def drive_to(rig: Rig, sent: Waveform, drive: Drive, frequency_hz: float | None)
     target_dbm = drive.target_dbm(rig)
     if target_dbm is None:
         return shoot(rig, sent, drive.input_dbm(rig), frequency_hz)
-    ceiling_dbm = min(drive.input_dbm(rig), rig.guard.ceiling_dbm(sent))
+    ceiling_dbm = min(drive.input_dbm(rig), rig.ceiling_dbm(sent, frequency_hz))
+    lowest_dbm = rig.guard.route(sent, frequency_hz).lowest_dbm
     start_dbm = min(target_dbm - rig.levels.gain_db - _START_BELOW_DB, ceiling_dbm)
-    best = last = shoot(rig, sent, start_dbm, frequency_hz)
-    slope = 1.0
+    best = last = shoot(rig, sent, max(start_dbm, lowest_dbm), frequency_hz)
+    slope, aim_db = 1.0, _HARDWARE_AIM_DB if rig.about.hardware else _AIM_DB
     for _ in range(_TRIES):
         short_db = target_dbm - last.output_dbm
         # More drive is no cure for a dead or flat output, and a clipped capture reads low.
         stuck = slope < 0.01 or math.isinf(short_db) or last.capture.clipped
-        if abs(short_db) < _AIM_DB or (short_db > 0 and stuck):
+        if abs(short_db) < aim_db or (short_db > 0 and stuck):
             break
         # The flatter the curve, the shorter the step, so that a tube's crest is not jumped.
         longest_db = max(_LONGEST_STEP_DB * min(slope, 1), 0.5)
         step_db = min(max(short_db / max(slope, 0.05), -_LONGEST_STEP_DB), longest_db)
-        next_dbm = min(last.input_dbm + step_db, ceiling_dbm)
+        next_dbm = max(min(last.input_dbm + step_db, ceiling_dbm), lowest_dbm)
         if abs(next_dbm - last.input_dbm) < 1e-6:
             break
         shot = shoot(rig, sent, next_dbm, frequency_hz)

@@ -1,9 +1,9 @@
 """Drivers for real instruments, and what a driver in another package builds on."""
 
 from ..capture import Capture
+from ..limits import Limits
 from ..roles import InstrumentError, SupplyReading
 from .driver import Driver, DriverSettings
-from .limits import Limits
 from .registry import driver_names, make_driver
 from .visa import VisaDriver, VisaSettings
 

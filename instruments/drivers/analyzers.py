@@ -8,8 +8,8 @@ import numpy as np
 
 from ...dsp.arrays import IQ, mean_power
 from ..capture import Capture
+from ..limits import Limits, hz
 from .generators import FLAT_SHARE, SLOW, WidebandSettings
-from .limits import Limits, hz
 from .receiving import Ranging, raw_count, resampled
 from .visa import RefusedError, Scpi, VisaDriver
 
@@ -20,6 +20,7 @@ class _Analyzer(VisaDriver):
     """Gives samples in root milliwatts, whichever volts its vendor counts in."""
 
     settings_model = WidebandSettings
+    calibrated = True
     _ranges_db: tuple[float, float, float]
     _rate_hz = math.nan  # of the last capture, as the instrument states it
 
@@ -46,7 +47,8 @@ class _Analyzer(VisaDriver):
         self.limits.check_capture(count, sample_rate_hz=sample_rate_hz, frequency_hz=frequency_hz)
         tuned_hz = self.limits.check_frequency(frequency_hz)
         low_hz, high_hz = self.limits.sample_rate_hz
-        asked_hz = min(max(sample_rate_hz, low_hz), high_hz)
+        # Faster than asked, so that the whole span lies in the flat part of its filter.
+        asked_hz = min(max(sample_rate_hz / FLAT_SHARE, low_hz), high_hz)
         # The spare samples cover a rate that the instrument rounds down.
         length = math.ceil(1.03 * raw_count(0, asked_hz, sample_rate_hz))
         length += raw_count(count, asked_hz, sample_rate_hz)
@@ -111,7 +113,6 @@ def _limits(top_hz: float, samples: float) -> Limits:
         level_dbm=(-120, 30),
         max_input_dbm=30,
         sample_rate_hz=(100, math.inf),
-        usable_share=FLAT_SHARE,
         samples=samples,
     )
 
@@ -120,7 +121,7 @@ class KeysightAnalyzer(_Analyzer):
     """An X-series analyzer in IQ Analyzer mode. Its samples are peak volts: 1 V is +10 dBm."""
 
     models = r"N90[0-4]\d[AB]"
-    limits = _limits(110e9, 3_990_000)
+    limits = _limits(110e9, 3_190_000)
     _ranges_db = (0, 30, 10)  # every model has steps of 10 dB, and under 10 dB the mixer is bare
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:
@@ -170,7 +171,7 @@ class RsAnalyzer(_Analyzer):
     """An FSW or FSV in its IQ Analyzer. Its samples are RMS volts: 1 V is +13.01 dBm."""
 
     models = r"FS[WV]"
-    limits = _limits(90e9, 7_990_000)
+    limits = _limits(90e9, 6_390_000)
     _ranges_db = (-30, 30, 1)
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:

@@ -1,25 +1,23 @@
 """What every driver has: settings, limits, an identity, and a connection that can be replaced."""
 
 import logging
-import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from pydantic import Field
 
-from ..guard import call_bounded
+from ..bounded import call_bounded
+from ..limits import Limits
 from ..roles import InstrumentError
 from ..settings import Number, Settings, Text
-from .limits import Limits
 
-# How long each attempt to turn off may take, and the pause before it. The sum stays under the
-# guard's own wait, so that the cause reaches the user.
-_OFF_ATTEMPTS_S = ((1.0, 0.0), (1.5, 0.0), (2.0, 0.1))
+# How long each attempt to turn off may take, and the pause before it; a last one takes the
+# instrument's time-out. The sum stays under the guard's wait, so that the cause reaches the user.
+_OFF_ATTEMPTS_S = ((1.0, 0.0), (1.5, 0.0))
 
 T = TypeVar("T")
 
@@ -37,10 +35,14 @@ class DriverSettings(Settings):
 
 
 class Driver:
-    """The base of a driver. Making one touches nothing; `open` fills in `identity`."""
+    """The base of a driver. Making one touches nothing; `open` fills in `identity`.
+
+    A source or receiver is `calibrated` if its maker vouches for its levels in dBm.
+    """
 
     settings_model: ClassVar[type[DriverSettings]] = DriverSettings
     limits = Limits()
+    calibrated = False
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
@@ -100,7 +102,8 @@ class Linked(Driver, ABC, Generic[L]):
     def _confirm_off(self, off: Callable[[L], None], what: str) -> None:
         """Run `off`, which reads back, on new connections until it succeeds or time is up."""
         cause = ""
-        for wait_s, pause_s in _OFF_ATTEMPTS_S:
+        patient = (min(max(self.settings.timeout_s, 2.0), 30), 0.1)
+        for wait_s, pause_s in (*_OFF_ATTEMPTS_S, patient):
             time.sleep(pause_s)
             link = self._current()
             try:
@@ -109,17 +112,3 @@ class Linked(Driver, ABC, Generic[L]):
                 cause = str(error)
                 link.close()
         raise InstrumentError(f"{what} at {self.settings.address} was not confirmed off: {cause}")
-
-
-def within(action: Callable[[], T], wait_s: float) -> T:
-    """Return what `action` gives, or raise `TimeoutError`: libraries outlive their limits."""
-    result: Future[T] = Future()
-
-    def work() -> None:
-        try:
-            result.set_result(action())
-        except Exception as error:
-            result.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return result.result(wait_s)

@@ -11,9 +11,9 @@ from ...dsp.arrays import mean_power, power
 from ...dsp.channel.periodic import Lines
 from ...dsp.waveform import Waveform
 from ..formats.writing import wv_bytes
+from ..limits import ROUNDING_DB, Limits, width_hz
 from ..settings import Decibels, Hertz
 from .generator import Generator, looped
-from .limits import ROUNDING_DB, Limits, width_hz
 from .visa import Scpi, VisaDriver, VisaSettings
 
 FLAT_SHARE = 0.8  # of a converter's sample rate
@@ -40,6 +40,7 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
     """Uploads a waveform once, and from then on changes only the level and the frequency."""
 
     settings_model = GeneratorSettings
+    calibrated = True
     _output: str
     _uploaded: tuple[Scpi, Waveform, float] | None = None
 

@@ -19,12 +19,12 @@ from ...dsp.channel.periodic import Lines
 from ...dsp.errors import InputError
 from ...dsp.waveform import Waveform
 from ..capture import Capture
+from ..limits import ROUNDING_DB, Limits, hz
 from ..roles import InstrumentError
 from ..settings import Count, Decibels, Hertz, Number
 from . import radio as chip
 from .driver import DriverSettings, Linked
 from .generator import Generator, looped
-from .limits import ROUNDING_DB, Limits, hz
 from .radio import Attribute, Radio
 from .receiving import Ranging, raw_count, resampled
 from .visa import HOST, PORT
@@ -164,6 +164,7 @@ class PlutoSource(Generator[Radio], _Pluto):
 
     def __init__(self, settings: PlutoSourceSettings) -> None:
         super().__init__(settings)
+        self.burst_dbm = settings.full_scale_dbm
         top_dbm = settings.full_scale_dbm - _HEADROOM_DB
         self.limits = replace(self.limits, level_dbm=(top_dbm + _LEAST_GAIN_DB, top_dbm))
 

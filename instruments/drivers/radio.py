@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dsp.arrays import IQ
+from ..bounded import within
 from ..roles import InstrumentError
-from .driver import LinkError, within
+from .driver import LinkError
 
 MUTED_DB = -89.75
 _ADVICE = (

@@ -6,9 +6,9 @@ from abc import abstractmethod
 
 from pydantic import Field
 
+from ..limits import Limits
 from ..settings import Count, Number
 from .generators import SLOW
-from .limits import Limits
 from .visa import Scpi, VisaDriver, VisaSettings
 
 _POLL_S = 0.005

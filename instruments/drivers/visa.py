@@ -10,9 +10,10 @@ from typing import Any, ClassVar, TypeVar
 from pydantic import field_validator
 
 from ...dsp.errors import InputError
+from ..bounded import within
 from ..roles import InstrumentError
 from ..settings import Text
-from .driver import DriverSettings, Linked, LinkError, within
+from .driver import DriverSettings, Linked, LinkError
 
 HOST = r"(?:[a-z0-9](?:[\w.-]*[a-z0-9])?|\[[0-9a-f:]*[1-9a-f][0-9a-f:]*(?:%\w+)?\])"
 PORT = r"(?:[1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])"

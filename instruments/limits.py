@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...dsp.arrays import power
-from ...dsp.channel.periodic import Lines
-from ...dsp.errors import InputError
-from ...dsp.waveform import Waveform
+from ..dsp.arrays import power
+from ..dsp.channel.periodic import Lines
+from ..dsp.errors import InputError
+from ..dsp.waveform import Waveform
 
 ROUNDING_DB = 1e-6
 
@@ -84,7 +84,7 @@ class Limits:
     def check_waveform(self, waveform: Waveform, *, frequency_hz: float | None) -> None:
         """Refuse a waveform that a source cannot play whole."""
         self.check_frequency(frequency_hz)
-        self._check_length("waveform", waveform.samples.size, waveform.sample_rate_hz)
+        self.check_length("waveform", waveform.samples.size, waveform.sample_rate_hz)
         if not waveform.samples.any():
             raise InputError("The waveform is silent, so it has no level. Send a signal.")
         if waveform.sample_rate_hz > self.bandwidth_hz:
@@ -103,9 +103,10 @@ class Limits:
         self.check_frequency(frequency_hz)
         if count < 1 or not 0 < sample_rate_hz < math.inf:
             raise InputError(f"{count} samples at {sample_rate_hz} Hz is no capture. Ask for more.")
-        self._check_length("capture", count, sample_rate_hz)
+        self.check_length("capture", count, sample_rate_hz)
 
-    def _check_length(self, what: str, count: int, sample_rate_hz: float) -> None:
+    def check_length(self, what: str, count: int, sample_rate_hz: float) -> None:
+        """Refuse a "waveform" or "capture" that the memory cannot hold."""
         most = min(self.samples, self.duration_s * sample_rate_hz)
         if count > most:
             raise InputError(

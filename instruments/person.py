@@ -1,0 +1,26 @@
+"""Steps that need a person."""
+
+import sys
+from collections.abc import Callable
+
+from ..dsp.errors import InputError
+
+Ask = Callable[[str], str]
+
+
+def ask_at_terminal(question: str) -> str:
+    """Return the line that the operator types, or refuse when nobody is there."""
+    if sys.stdin is not None and not sys.stdin.closed and sys.stdin.isatty():
+        print(question, file=sys.stderr, flush=True)
+        if line := sys.stdin.readline():
+            return line.strip()
+    raise InputError(
+        f"This step needs a person, and nobody is at a terminal to answer: {question!r}. Run it "
+        "from a terminal."
+    )
+
+
+def confirm(ask: Ask, request: str) -> None:
+    """Go on only once the operator says that something is done."""
+    if ask(f"{request} Then type yes, or anything else to stop.").lower() not in ("y", "yes"):
+        raise InputError(f"The operator did not confirm {request!r}. RF was not turned on.")
