@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
@@ -22,7 +23,7 @@ from ..dsp.receive import Stage, receive
 from ..dsp.transmit.data import prbs_degree
 from ..instruments.formats import Recording, load_constellation, open_recording, write_text
 from ..instruments.formats.files import PathLike
-from ..instruments.formats.levels import clipping_warning, measure_levels
+from ..instruments.formats.levels import clipping_warning, count_clipped
 from ..instruments.formats.reference import read_reference
 from ..instruments.formats.writing import npy_writer
 from ..reports import Document, Point, write_report
@@ -117,9 +118,9 @@ def analyze(
     if constellation is not None and not isinstance(constellation, Constellation):
         constellation = load_constellation(constellation, warn=notes.append)
     known = _reference(reference)
-    clipping = clipping_warning(recording, measure_levels(recording))
     try:
         with ExitStack() as stack:
+            clipped = stack.enter_context(ThreadPoolExecutor(1)).submit(count_clipped, recording)
             keep: Callable[[IQ], None] | None = None
             if symbols_out is not None:
                 keep = stack.enter_context(npy_writer(symbols_out))
@@ -134,6 +135,7 @@ def analyze(
                 reference=known,
                 on_symbols=keep,
             )
+            clipping = clipping_warning(recording, clipped.result())
             if keep and not reception.locked:
                 raise _Discard
     except _Discard:
@@ -198,8 +200,10 @@ def _measure_waveform(
     baud, center_hz = signal["symbol_rate_hz"], signal["offset_hz"] or 0.0
     real = is_real_carrier(burst)
     sps = rate_hz / baud if baud else None
-    envelope = measure_envelope(burst, samples_per_symbol=sps, real_carrier=real)
-    spectrum = measure_spectrum(burst, rate_hz, real_carrier=real)
+    with ThreadPoolExecutor(1) as pool:
+        beside = pool.submit(measure_envelope, burst, samples_per_symbol=sps, real_carrier=real)
+        spectrum = measure_spectrum(burst, rate_hz, samples_per_symbol=sps, real_carrier=real)
+        envelope = beside.result()
     channels: dict[str, Any] = dict(given)
     if baud and signal["rolloff"]:
         channels.setdefault("width_hz", baud * (1 + signal["rolloff"]))

@@ -177,6 +177,12 @@ def store_iq(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None:
     _transfer(builder, array, builder.add(at, at), 2 * WIDTH, both)
 
 
+@_operation("vv", types.UniTuple(_LANES, 2))
+def unzip(builder: Any, a: Any, b: Any) -> Any:
+    """unzip(a, b): the even and the odd values of a followed by b."""
+    return [_shuffle(builder, a, b, range(part, 2 * WIDTH, 2)) for part in (0, 1)]
+
+
 @_operation("avi", types.UniTuple(_LANES, 4))
 def look_up(builder: Any, table: Any, places: Any, offset: Any) -> Any:
     """look_up(table, places, offset): four floats in a row, from each lane's own place."""
@@ -237,6 +243,15 @@ def total(builder: Any, value: Any) -> Any:
     for half in 8, 4, 2, 1:
         low, high = (_shuffle(builder, value, value, range(n, n + half)) for n in (0, half))
         value = builder.fadd(low, high)
+    return builder.extract_element(value, _INT(0))
+
+
+@_operation("v", types.float32)
+def largest(builder: Any, value: Any) -> Any:
+    """largest(value): the greatest of the lanes."""
+    for half in 8, 4, 2, 1:
+        low, high = (_shuffle(builder, value, value, range(n, n + half)) for n in (0, half))
+        value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
     return builder.extract_element(value, _INT(0))
 
 

@@ -48,7 +48,7 @@ def info(
     if channel is not None:
         recording = recording.channel(channel - 1)
     levels = measure_levels(recording)
-    clipping = clipping_warning(recording, levels)
+    clipping = clipping_warning(recording, sum(level.clipped_values for level in levels))
     rate_hz, first, scale_dbm = recording.sample_rate_hz, levels[0], recording.scale_dbm
     level_db = 20 * math.log10(first.rms) if first.rms else None
     notes = [*recording.warnings, *filter(None, [clipping])]

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from ..arrays import Ints, Reals, Samples, Traces, as_samples, power
+from ..arrays import IQ, Ints, Reals, Samples, Traces, as_samples
 from ..errors import InputError
+from ..kernels import kernel
+from ..lanes import WIDTH, least, log, most, peek, poke
 from .spectrum import is_real_carrier, rising_taper
 
-_PIECE = 1 << 17
+_PIECE, _RUN = 1 << 17, 1024
 _STEP_DB = 0.002
 _BINS = 50_000  # to 100 dB above the mean
 _TIME_BINS = 500
@@ -90,11 +92,9 @@ def measure_envelope(
     factor = math.ceil(4 / max(samples_per_symbol or 4, 1) - 1e-3)
     counts = np.zeros(_BINS + 1, np.int64)  # the first holds everything up to the mean
     peak = mean if real else max(mean, float(peaks.max()))
-    for level in _envelope_power(source, max(factor, 1), real, cyclic):
-        peak = max(peak, float(level.max()))
-        above = np.ceil(np.log10(level[level > mean] / mean) * (10 / _STEP_DB) - 1e-3)
-        counts += np.bincount(np.minimum(above, _BINS).astype(int), minlength=_BINS + 1)
-        counts[0] += level.size - above.size
+    for piece in _envelope(source, max(factor, 1), real, cyclic):
+        peak = max(peak, _sum_and_peak(piece)[1])
+        _count_levels(piece, 1 / mean, np.zeros(_RUN, np.float32), counts)
     papr_db = 10 * math.log10(peak / mean)
     ccdf = (counts.sum() - np.cumsum(counts)) / counts.sum()
 
@@ -115,18 +115,18 @@ def _against_time(source: Samples) -> tuple[Reals, Reals, Reals, float]:
     starts: Ints = np.arange(0, source.length, stretch)
     peaks, sums = np.zeros(starts.size), np.zeros(starts.size)
     for start in range(0, source.length, _PIECE):
-        piece = source.read(start, min(_PIECE, source.length - start))[0]
-        level = power(piece.astype(np.complex128))
-        touched = slice(start // stretch, (start + level.size - 1) // stretch + 1)
-        cuts = np.maximum(starts[touched] - start, 0)
-        peaks[touched] = np.maximum(peaks[touched], np.maximum.reduceat(level, cuts))
-        sums[touched] += np.add.reduceat(level, cuts)
+        piece = np.require(source.read(start, min(_PIECE, source.length - start))[0], None, "CW")
+        for n in range(start // stretch, (start + piece.size - 1) // stretch + 1):
+            energy, peak = _sum_and_peak(
+                piece[max(n * stretch - start, 0) : (n + 1) * stretch - start]
+            )
+            sums[n], peaks[n] = sums[n] + energy, max(peaks[n], peak)
     sizes = np.diff(starts, append=source.length)
     return starts + (sizes - 1) / 2, peaks, sums / sizes, float(sums.sum()) / source.length
 
 
-def _envelope_power(source: Samples, factor: int, real: bool, cyclic: bool) -> Iterator[Reals]:
-    """Yield |envelope|^2 in pieces, at `factor` times the sample rate."""
+def _envelope(source: Samples, factor: int, real: bool, cyclic: bool) -> Iterator[IQ]:
+    """Yield the complex envelope in pieces, at `factor` times the sample rate."""
     length = source.length
     # Each piece fades in and out over a margin, or its cut ends would ring and raise the peak.
     margin = min(256 if real else 64, length // 8) if real or factor > 1 else 0
@@ -138,10 +138,10 @@ def _envelope_power(source: Samples, factor: int, real: bool, cyclic: bool) -> I
         first, stop = start - margin, start + count + margin
         parts = [(length + first, length), (max(first, 0), min(stop, length)), (0, stop - length)]
         reads = [source.read(a, b - a)[0] for a, b in parts if b > a]
-        piece = np.concatenate(reads, dtype=np.complex128)
         if not margin:
-            yield power(piece)
+            yield np.require(reads[0], None, "CW")
             continue
+        piece = np.concatenate(reads, dtype=np.complex128)
         piece[:margin] *= rise
         piece[-margin:] *= rise[::-1]
         size = scipy.fft.next_fast_len(piece.size)
@@ -153,4 +153,28 @@ def _envelope_power(source: Samples, factor: int, real: bool, cyclic: bool) -> I
         else:
             wide[half - size :] = lines[half:]
         fine = scipy.fft.ifft(wide, overwrite_x=True)[margin * factor : (margin + count) * factor]
-        yield power(fine * factor)
+        yield fine * factor
+
+
+@kernel
+def _sum_and_peak(samples: IQ) -> tuple[float, float]:
+    energy, peak = 0.0, 0
+    for k in range(samples.size):
+        level = np.float64(samples[k].real) ** 2 + np.float64(samples[k].imag) ** 2
+        energy += level
+        # Positive floats are in the order of their bits, and the compiler vectorises integers.
+        peak = max(peak, np.float64(level).view(np.int64).item())
+    return energy, float(np.int64(peak).view(np.float64))
+
+
+@kernel
+def _count_levels(samples: IQ, scale: float, spare: Reals, counts: Ints) -> None:
+    for start in range(0, samples.size, _RUN):
+        run = samples[start : start + _RUN]
+        for k in range(run.size):
+            spare[k] = (np.float64(run[k].real) ** 2 + np.float64(run[k].imag) ** 2) * scale
+        for k in range(0, run.size, WIDTH):
+            steps = log(most(peek(spare, k), 1)) * (10 / math.log(10) / _STEP_DB)
+            poke(spare, k, least(steps + 0.997, _BINS))
+        for k in range(run.size):
+            counts[np.uint32(spare[k])] += 1

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from ..arrays import IQ, Reals, power
+from ..arrays import IQ, Reals, singles
+from ..kernels import kernel
+from ..lanes import WIDTH, aligned, angle, if_less, load_iq, peek, poke, sqrt, store, total
 
 MODULATION_KEYS = (
     "mer_db",
@@ -37,19 +39,19 @@ class ModulationTally:
 
     def add(self, symbols: IQ, references: IQ, removed_offset: complex = 0j) -> Reals:
         """Count a piece, and return its |e|^2. `removed_offset` was already taken from y."""
-        error, energy = symbols - references, power(references)
-        squared = power(error)
+        squared, sums = np.empty(symbols.size, np.float32), np.zeros(16)
+        pair = (singles(x) for x in (symbols, references))
+        _add(*pair, aligned(sums.size * WIDTH), sums, squared)
+        xx, xy, yy, x, y, error, radial, angular, with_angle = sums[:9].tolist()
         self.count += symbols.size
-        self._signal += float(energy.sum(dtype=np.float64))
-        self._error += float(squared.sum(dtype=np.float64))
+        self._signal += xx + yy
+        self._error += error
         self._worst = max(self._worst, float(squared.max()))
-        self._radial += _sum_of_squares(np.sqrt(power(symbols)) - np.sqrt(energy))
-        has_angle = energy > 1e-6
-        self._angular += _sum_of_squares(np.angle(symbols * references.conj()) * has_angle)
-        self._with_angle += int(np.count_nonzero(has_angle))
-        basis = np.stack([references.real, references.imag, np.ones_like(energy)])
-        self._gram += basis @ basis.T
-        self._pull += basis @ error.real + 1j * (basis @ error.imag)
+        self._radial += radial
+        self._angular += angular
+        self._with_angle += round(with_angle)
+        self._gram += [[xx, xy, x], [xy, yy, y], [x, y, symbols.size]]
+        self._pull += sums[9:12] + 1j * sums[12:15]
         self._removed += removed_offset * symbols.size
         return squared
 
@@ -75,5 +77,21 @@ class ModulationTally:
         return dict(zip(MODULATION_KEYS, values, strict=True))
 
 
-def _sum_of_squares(values: Reals) -> float:
-    return float(np.square(values).sum(dtype=np.float64))
+@kernel
+def _add(symbols: IQ, references: IQ, running: Reals, sums: Reals, squared: Reals) -> None:
+    for k in range(0, symbols.size, WIDTH):
+        (i, q), (x, y) = load_iq(symbols, k), load_iq(references, k)
+        a, b, energy = i - x, q - y, x * x + y * y
+        store(squared, k, a * a + b * b)
+        radial, has_angle = sqrt(i * i + q * q) - sqrt(energy), if_less(1e-6, energy, 1, 0)
+        turn = angle(i * x + q * y, q * x - i * y) * has_angle
+        terms = (
+            x * x, x * y, y * y, x, y, a * a + b * b, radial * radial, turn * turn, has_angle,
+            x * a, y * a, a, x * b, y * b, b,
+        )  # fmt: skip
+        for n, term in enumerate(terms):
+            poke(running, n * WIDTH, peek(running, n * WIDTH) + term)
+        if k % 1024 == 0 or k + WIDTH >= symbols.size:  # before single precision runs out
+            for n in range(len(terms)):
+                sums[n] += total(peek(running, n * WIDTH))
+                poke(running, n * WIDTH, 0)

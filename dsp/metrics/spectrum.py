@@ -9,11 +9,12 @@ import scipy.fft
 import scipy.special
 from numpy.typing import ArrayLike
 
-from ..arrays import Reals, Samples, Traces, as_samples, pieces, power
+from ..arrays import IQ, Reals, Samples, Traces, as_samples, pieces, power
 from ..errors import InputError
+from ..kernels import kernel
 
-_FRAME = 1 << 18
-_LONGEST_TAPER = 1 << 15
+_USUAL_TAPER = 1 << 15
+_LONG = 1 << 22  # samples, from which a signal of few samples a symbol gets short, quick frames
 _TRACE_BINS = 600
 _LEAST_RATIO = 1e-30  # stands for "no power at all", so that every figure is finite
 
@@ -125,6 +126,7 @@ def measure_spectrum(
     samples: Samples | ArrayLike,
     sample_rate_hz: float,
     *,
+    samples_per_symbol: float | None = None,
     cyclic: bool = False,
     real_carrier: bool | None = None,
 ) -> Spectrum:
@@ -132,29 +134,49 @@ def measure_spectrum(
 
     With `cyclic` the samples are whole periods of a loop, and one plain transform is exact.
     Otherwise frames overlap with tapers whose squares add up to one, so that every sample away
-    from the two ends counts equally. A real carrier, which is recognised unless `real_carrier`
-    says, gives the positive frequencies alone.
+    from the two ends counts equally. `samples_per_symbol` suits the tapers to the signal. A real
+    carrier, which is recognised unless `real_carrier` says, gives the positive frequencies alone.
     """
     source = as_samples(samples)
     if not 0 < sample_rate_hz < math.inf:
         raise InputError(f"The sample rate is {sample_rate_hz} Hz. Give one above 0.")
-    taper = 0 if cyclic else min(source.length // 4, _LONGEST_TAPER)
-    frames = 1 if cyclic else math.ceil((source.length - taper) / (_FRAME - taper))
+    taper, frame = _USUAL_TAPER, 8 * _USUAL_TAPER
+    if samples_per_symbol and (source.length > _LONG or samples_per_symbol > 16):
+        taper = 1 << min(math.ceil(math.log2(2000 * samples_per_symbol)), 18)
+        frame = 4 * taper
+    taper = 0 if cyclic else min(source.length // 4, taper)
+    frames = 1 if cyclic else math.ceil((source.length - taper) / (frame - taper))
     edges = np.linspace(0, source.length - taper, frames + 1).round().astype(int).tolist()
     longest = int(np.diff(edges).max()) + taper
-    size = max(4, longest if cyclic else scipy.fft.next_fast_len(longest))
-    rise, total = rising_taper(taper), np.zeros(size)
-    for start, stop in itertools.pairwise(edges):
-        frame = source.read(start, stop - start + taper)[0].astype(np.complex128)
-        frame[:taper] *= rise
-        frame[frame.size - taper :] *= rise[::-1]
-        total += power(scipy.fft.fft(frame, size, overwrite_x=True))
+    size = max(4, longest if cyclic else scipy.fft.next_fast_len(longest, real=True))
+    total, batch = np.zeros(size), 4 if size <= 1 << 16 else 1
+    rise = rising_taper(taper)
+    for first in range(0, frames, batch):
+        some = edges[first : first + batch + 1]
+        stretch = source.read(some[0], some[-1] - some[0] + taper)[0]
+        kind = stretch.dtype if source.length > _LONG else np.dtype(np.complex128)
+        rows, rise = (
+            np.zeros((len(some) - 1, size), kind),
+            rise.astype(np.finfo(kind).dtype, copy=False),
+        )
+        for row, (start, stop) in zip(rows, itertools.pairwise(some), strict=True):
+            row[: stop - start + taper] = stretch[start - some[0] : stop - some[0] + taper]
+            row[:taper] *= rise
+            row[stop - start : stop - start + taper] *= rise[::-1]
+        _add_power(scipy.fft.fft(rows, overwrite_x=True), total)
     density = np.fft.fftshift(total) / ((source.length - taper) * sample_rate_hz)
     frequency_hz = (np.arange(size) - size // 2) * (sample_rate_hz / size)
     if is_real_carrier(source) if real_carrier is None else real_carrier:
         frequency_hz, density = frequency_hz[size // 2 :], density[size // 2 :]
         density[1:] *= 2
     return Spectrum(frequency_hz, density)
+
+
+@kernel
+def _add_power(lines: IQ, total: Reals) -> None:
+    for row in range(lines.shape[0]):
+        for k in range(total.size):
+            total[k] += np.float64(lines[row, k].real) ** 2 + np.float64(lines[row, k].imag) ** 2
 
 
 def _channels(

@@ -51,7 +51,7 @@ class Link:
     def target(self) -> IQ:
         """Return what the equaliser's output would be without noise or distortion."""
         points = self.guide.decide(self.symbols(), self.track.variance).points
-        return (points + self.track.bias) / self.track.gain()
+        return (points + self.track.bias) / self.track.gain
 
 
 def open_window(feed: Feed, tuning: Tuning, times: Reals, reach: int) -> Window:

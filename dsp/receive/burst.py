@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import IQ, Reals, Samples, power
+from ..kernels import kernel
 from .frontend import Feed
 from .result import NoLock
 from .smoothing import boxcar
@@ -40,30 +41,38 @@ class Profile:
 def survey(samples: Samples) -> tuple[Feed, Profile]:
     """Read the capture once, for its scale and its power in time. DC counts for nothing."""
     block = max(16, math.ceil(samples.length / _MOST_BLOCKS))
-    step = block * max(1, (1 << 16) // block)
-    levels, real, peak = [np.zeros(0)], True, 0.0
+    step = block * max(1, (1 << 17) // block)
+    levels, real = [np.zeros((2, 0))], True
     for start in range(0, samples.length, step):
-        piece = np.ascontiguousarray(samples.read(start, min(step, samples.length - start)))
+        piece = samples.read(start, min(step, samples.length - start))
         real = real and not piece.imag.any()
-        parts = piece.view(piece.real.dtype)
-        top = max(float(parts.max()), -float(parts.min()))
-        peak = max(peak, top)
-        if not 1e-15 < top < 1e15:
-            piece = piece.astype(np.complex128)  # its squares would leave single precision
-        blocks = piece[:, : piece.shape[1] // block * block].reshape(len(piece), -1, block)
-        parts = (blocks - blocks.mean(axis=2, keepdims=True)).view(piece.real.dtype)
-        levels.append(np.einsum("cbs,cbs->b", parts, parts).astype(np.float64) / block)
-    profile = np.concatenate(levels)
+        for channel, row in enumerate(np.require(piece, None, "CW")):
+            levels.append(_block_powers(row, block) + (levels.pop() if channel else 0))
+    profile, with_dc = np.concatenate(levels, axis=1)
     if not profile.size:
         advice = "Capture at least 100 symbols."
         raise NoLock("level", f"there are only {samples.length} samples", "100 symbols", advice)
-    if not profile.max() > (1e-6 * peak) ** 2:
-        found = "the capture is constant" if peak else "the capture holds only zeros"
+    if not profile.max() > 1e-12 * with_dc.max():
+        found = "the capture is constant" if with_dc.any() else "the capture holds only zeros"
         advice = "Check the cables, the receiver's gain and that the source is on."
         raise NoLock("level", found, "a signal", advice)
     return Feed(samples, 1 / math.sqrt(profile.max()), real), Profile(
         profile, block, samples.length
     )
+
+
+@kernel
+def _block_powers(samples: IQ, block: int) -> Reals:
+    """Return each whole block's power, without and with its mean."""
+    powers = np.empty((2, samples.size // block))
+    for n in range(powers.shape[1]):
+        run, real, imag, energy = samples[n * block : (n + 1) * block], 0.0, 0.0, 0.0
+        for k in range(block):
+            i, q = np.float64(run[k].real), np.float64(run[k].imag)
+            real, imag, energy = real + i, imag + q, energy + i * i + q * q
+        powers[0, n] = max(energy / block - (real * real + imag * imag) / block**2, 0)
+        powers[1, n] = energy / block
+    return powers
 
 
 def band_profile(feed: Feed, centre: float, width: float) -> Profile:

@@ -7,8 +7,25 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import median_filter
 
-from ..arrays import IQ, Ints, Reals, power
+from ..arrays import IQ, Ints, Reals, power, singles
 from ..kernels import kernel
+from ..lanes import (
+    WIDTH,
+    angle,
+    first_lanes,
+    floor,
+    if_less,
+    lanes,
+    largest,
+    least,
+    load,
+    load_iq,
+    most,
+    peek,
+    poke,
+    sqrt,
+    store,
+)
 from .slicer import Slicer, log_density
 from .smoothing import block_centres, cis, lowpass, peak_position, spread
 
@@ -85,16 +102,16 @@ def track_phase(
 ) -> Carrier:
     """Return the likeliest path of the phase round a guess, at the pace that fits best."""
     columns = polar.odds.shape[1]
-    angle = np.angle(symbols) if guess is None else np.angle(symbols) - guess
-    column = np.rint(angle / polar.step).astype(np.int64) % columns
-    rows, twice = polar.rows(symbols), np.tile(polar.odds, 2)
+    turned = singles(symbols if guess is None else symbols * cis(-guess))
+    places, twice = np.empty(symbols.size, np.float32), np.tile(polar.odds, 2)
+    _place(turned, 1 / polar.ring, len(twice), 1 / polar.step, columns, places)
     best = (-math.inf, np.zeros(1), 1)
     for block in blocks:
         block = max(1, min(block, symbols.size // 4))
         path = np.empty(-(-symbols.size // block))
         moves = np.empty((path.size, columns), np.int8)
-        scratch = np.zeros((2, columns + 4), np.float32)
-        evidence = _viterbi(twice, rows, column, block, moves, scratch, path) - math.log(columns)
+        scratch = np.zeros((3, columns + 2 * WIDTH), np.float32)
+        evidence = _viterbi(twice, places, block, moves, scratch, path) - math.log(columns)
         if evidence > best[0]:
             best = (evidence, path, block)
     phase = spread(lowpass(best[1], 3) * -polar.step, symbols.size, best[2])
@@ -108,9 +125,9 @@ def _harmonics(symbols: IQ, polar: Polar) -> dict[int, IQ]:
     strength = np.bincount(rows, minlength=len(weights)) @ power(weights)
     # A high harmonic fades first when the signal is worse than thought, so favour the low ones.
     strength /= np.sqrt(1 + np.arange(strength.size))
-    angle = np.angle(symbols).astype(np.float64)
+    phase = np.angle(symbols).astype(np.float64)
     return {
-        int(n + 1) * polar.symmetry: weights[rows, n] * cis((n + 1) * polar.symmetry * angle)
+        int(n + 1) * polar.symmetry: weights[rows, n] * cis((n + 1) * polar.symmetry * phase)
         for n in np.argsort(-strength)[:3]
         if strength[n] >= 0.05 * strength.max()
     }
@@ -148,37 +165,49 @@ def _drifts(tones: dict[int, IQ], frequency: float, reach: float) -> list[Reals]
 
 
 @kernel
+def _place(
+    symbols: IQ, per_ring: float, rows: int, per_step: float, columns: int, out: Reals
+) -> None:
+    """Find each symbol's place in a table of the odds that goes twice round the sector."""
+    for k in range(0, symbols.size, WIDTH):
+        i, q = load_iq(symbols, k)
+        row = least(floor(sqrt(i * i + q * q) * per_ring), rows - 1)
+        column = floor(angle(i, q) * per_step + 0.5)
+        column -= floor((column + 0.5) / columns) * columns
+        store(out, k, row * (2 * columns) + least(most(column, 0), columns - 1))
+
+
+@kernel
 def _viterbi(
-    odds: Reals, rows: Ints, columns: Ints, block: int, moves: Ints, scratch: Reals, path: Reals
+    odds: Reals, places: Reals, block: int, moves: Ints, scratch: Reals, path: Reals
 ) -> float:
     states = moves.shape[1]
-    score, before = scratch[0, :states], scratch[1]
-    stay, one, two = np.float32(-0.511), np.float32(-1.772), np.float32(-3.507)  # ln .6, .17, .03
-    total = 0.0
+    score, before, chosen = scratch[0], scratch[1], scratch[2]
+    evidence, top = 0.0, np.float32(0)
     for b in range(path.size):
+        for p in range(0, states, WIDTH):
+            poke(before, p + 2, peek(score, p) - top)
+        before[0], before[1] = before[states], before[states + 1]
+        before[states + 2], before[states + 3] = before[2], before[3]
+        tops = lanes(-1e30)
+        for p in range(0, states, WIDTH):
+            best, move = peek(before, p + 2) + math.log(0.6), lanes(0)
+            for shift, chance in (-1, 0.17), (1, 0.17), (-2, 0.03), (2, 0.03):
+                other = peek(before, p + 2 + shift) + math.log(chance)
+                best, move = most(other, best), if_less(best, other, shift, move)
+            for k in range(b * block, min((b + 1) * block, places.size)):
+                best += load(odds, int(places[np.uint64(k)]) + p)
+            poke(score, p, best)
+            poke(chosen, p, move)
+            tops = most(tops, if_less(first_lanes(states - p), 1, tops, best))
         for p in range(states):
-            before[p + 2] = score[p]
-        before[0], before[1] = score[states - 2], score[states - 1]
-        before[states + 2], before[states + 3] = score[0], score[1]
-        for p in range(states):
-            best, move = before[p + 2] + stay, 0
-            for shift, cost in ((-1, one), (1, one), (-2, two), (2, two)):
-                other = before[np.uint64(p + 2 + shift)] + cost
-                move = shift if other > best else move
-                best = max(best, other)
-            score[p], moves[b, p] = best, move
-        for k in range(b * block, min((b + 1) * block, rows.size)):
-            row, first = np.uint64(rows[k]), np.uint64(columns[k])
-            for p in range(states):
-                score[p] += odds[row, first + np.uint64(p)]
-        top, state = score[0], 0
-        for p in range(states):
-            if score[p] > top:
-                top, state = score[p], p
-        for p in range(states):
-            score[p] -= top
-        total += top
+            moves[b, p] = chosen[p]
+        top = largest(tops)
+        evidence += top
+    state = 0
+    while state < states - 1 and score[state] < top:
+        state += 1
     for b in range(path.size - 1, -1, -1):
         path[b] = state
         state += moves[b, state % states]
-    return total
+    return evidence

@@ -1,12 +1,25 @@
-"""The concurrent CMA+SDD equaliser of Chen, Wolfgang and Hanzo, symbol by symbol."""
+"""The concurrent CMA+SDD equaliser of Chen, Wolfgang and Hanzo."""
 
 import numpy as np
 
-from ..arrays import IQ, Reals, power
+from ..arrays import IQ, Reals, power, singles
 from ..constellations import Constellation
 from ..errors import InputError
 from ..kernels import kernel
+from ..lanes import (
+    WIDTH,
+    aligned,
+    first_lanes,
+    if_less,
+    lanes,
+    least,
+    load_iq,
+    peek,
+    poke,
+    store_iq,
+)
 from .slicer import slicer_for, soft_point
+from .taps import planes_of
 
 EQUALIZERS = ("cma+sdd", "cma+dd", "cma", "none")
 _SOFT, _HARD, _NO_DECISION, _KNOWN = range(4)
@@ -25,6 +38,7 @@ def adapt(
     bias: IQ | complex = 0j,
     known: IQ | None = None,
     noise: float = 0.0,
+    block: int = 1,
 ) -> tuple[IQ, IQ]:
     """Equalise channels at two samples a symbol; return the output and the last taps.
 
@@ -37,6 +51,7 @@ def adapt(
 
     Both errors are taken on y `gain` - `bias`, which undoes phase, level and DC. `noise`
     is the error power expected there: allowing for it keeps the taps' own level from creeping.
+    The updates of `block` symbols, up to 16, are made together, which is that much faster.
     """
     samples, taps = np.atleast_2d(samples), np.atleast_2d(taps)
     count = (samples.shape[1] - taps.shape[1]) // 2 + 1
@@ -45,8 +60,7 @@ def adapt(
             f"Got samples of shape {samples.shape}, taps of shape {taps.shape} and {equalizer!r}. "
             "Give taps for each channel, more samples than taps, and cma+sdd, cma+dd or cma."
         )
-    extras = [np.ones(count) if x is None else x for x in (gain, known)]
-    if any(extra.shape != (count,) for extra in extras):
+    if any(extra is not None and extra.shape != (count,) for extra in (gain, known)):
         raise InputError(f"Give one gain and one known symbol for each of the {count} outputs.")
     slicer = slicer_for(constellation)
     fourth = float(constellation.priors @ power(constellation.points) ** 2)
@@ -54,32 +68,30 @@ def adapt(
     rule = EQUALIZERS.index(equalizer) if known is None else _KNOWN
     sharpness = 1e9 if rule == _HARD else 1 / variance
     settings = np.array([cma_step, decision_step, modulus, sharpness, 1 / (1 + noise)], np.float32)
-    weights, out = _interleaved(taps), np.empty(count, np.complex64)
-    gain, known = (np.ascontiguousarray(extra, np.complex64) for extra in extras)
-    offsets = np.full(count, bias, np.complex64)
+    length = taps.shape[1]
+    weights = planes_of(taps, 0)[..., : -(-length // (2 * WIDTH)) * WIDTH].copy()
+    gain = np.ones(count, np.complex64) if gain is None else gain
+    extras = (gain, np.broadcast_to(bias, count), gain if known is None else known)
+    gain, offsets, known = (singles(extra) for extra in extras)
+    out, block = np.empty(count, np.complex64), min(max(block, 1), WIDTH)
     _adapt(
-        _interleaved(samples), weights, 2 * len(taps), gain, offsets, known, rule, settings,
-        slicer.cells, slicer.extent, out,
+        planes_of(samples, 0), weights, length, block, gain, offsets, known, rule, settings,
+        slicer.cells, slicer.extent, aligned(2 * WIDTH), out,
     )  # fmt: skip
     if not np.isfinite(weights).all():
         raise InputError(
             "The equaliser diverged. Lower its steps, or scale the samples to unit power."
         )
-    return out, (weights[0] + 1j * weights[1]).reshape(-1, len(taps)).T.astype(np.complex128)
-
-
-def _interleaved(channels: IQ) -> Reals:
-    """Lay I and Q apart and the channels in turn, so that one flat loop covers all the taps."""
-    parts = np.empty((2, *channels.T.shape), np.float32)
-    parts[0], parts[1] = channels.real.T, channels.imag.T
-    return parts.reshape(2, -1)
+    by_tap = (weights[:, :, 0] + 1j * weights[:, :, 1]).transpose(0, 2, 1).reshape(len(taps), -1)
+    return out, by_tap[:, :length].astype(np.complex128)
 
 
 @kernel
 def _adapt(
-    samples: Reals,
+    planes: Reals,
     weights: Reals,
-    stride: int,
+    length: int,
+    block: int,
     gain: IQ,
     bias: IQ,
     known: IQ,
@@ -87,41 +99,48 @@ def _adapt(
     settings: Reals,
     cells: Reals,
     extent: float,
+    errors: Reals,
     out: IQ,
 ) -> None:
-    cma_step, step, modulus, sharpness = settings[0], settings[1], settings[2], settings[3]
-    shrink, zero, most = settings[4], np.float32(0), np.float32(16)
-    xr, xi, wr, wi = samples[0], samples[1], weights[0], weights[1]
-    for k in range(out.size):
-        first = np.uint64(k * stride)
-        real = imag = zero
-        for n in range(wr.size):
-            a, b = xr[first + np.uint64(n)], xi[first + np.uint64(n)]
-            real += wr[n] * a - wi[n] * b
-            imag += wr[n] * b + wi[n] * a
-        out[k] = complex(real, imag)
-        gr, gi = gain[k].real, gain[k].imag
-        i, q = real * gr - imag * gi - bias[k].real, real * gi + imag * gr - bias[k].imag
-        energy = i * i + q * q
-        push = cma_step * (modulus - min(energy, most))
-        er, ei = push * i, push * q
-        if rule != _NO_DECISION:
-            si, sq = known[k].real, known[k].imag
-            if rule != _KNOWN:
-                si, sq, _, _, _ = soft_point(i, q, cells, extent, sharpness)
-            agreed = True
-            if rule == _HARD:
-                norm = zero
-                for n in range(wr.size):
-                    norm += xr[first + np.uint64(n)] ** 2 + xi[first + np.uint64(n)] ** 2
-                norm *= gr * gr + gi * gi
-                ti, tq, _, _, _ = soft_point(i + er * norm, q + ei * norm, cells, extent, sharpness)
-                agreed = ti == si and tq == sq
-            if agreed:
-                er += step * (si - shrink * i)
-                ei += step * (sq - shrink * q)
-        er, ei = er * gr + ei * gi, ei * gr - er * gi
-        for n in range(wr.size):
-            a, b = xr[first + np.uint64(n)], xi[first + np.uint64(n)]
-            wr[n] += er * a + ei * b
-            wi[n] += ei * a - er * b
+    cma_step, step, modulus, sharpness, shrink = settings
+    row, width = planes.shape[3], weights.shape[3]
+    taps = weights.ravel()
+    for k in range(0, out.size, block):
+        # The lanes hold symbols while they are filtered and decided, and taps while those move.
+        rr = ii = ri = ir = norm = lanes(0)
+        for half in range(2 * planes.shape[0]):
+            for n in range((length + 1 - (half & 1)) >> 1):
+                tap, at = np.uint64(2 * half * width + n), 2 * half * row + k + n
+                a, b = taps[tap], taps[tap + np.uint64(width)]
+                x, y = peek(planes, at), peek(planes, at + row)
+                rr, ii, ri, ir = rr + a * x, ii + b * y, ri + a * y, ir + b * x
+                if rule == _HARD:
+                    norm += x * x + y * y
+        real, imag = rr - ii, ri + ir
+        store_iq(out, k, real, imag)
+        (gr, gi), (br, bi) = load_iq(gain, k), load_iq(bias, k)
+        i, q = real * gr - imag * gi - br, real * gi + imag * gr - bi
+        push = cma_step * (modulus - least(i * i + q * q, 16))
+        er, ei, pull = push * i, push * q, lanes(0 if rule == _NO_DECISION else step)
+        si, sq = load_iq(known, k)
+        if rule < _NO_DECISION:
+            si, sq, _, _, _ = soft_point(i, q, cells, extent, sharpness)
+        if rule == _HARD:
+            norm *= gr * gr + gi * gi
+            ti, tq, _, _, _ = soft_point(i + er * norm, q + ei * norm, cells, extent, sharpness)
+            pull = if_less((ti - si) * (ti - si) + (tq - sq) * (tq - sq), 1e-10, pull, 0)
+        er, ei = er + pull * (si - shrink * i), ei + pull * (sq - shrink * q)
+        poke(errors, 0, er * gr + ei * gi)
+        poke(errors, WIDTH, ei * gr - er * gi)
+        for half in range(2 * planes.shape[0]):
+            count = (length + 1 - (half & 1)) >> 1
+            for n in range(0, count, WIDTH):
+                rr = ii = ri = ir = lanes(0)
+                at = 2 * half * row + k + n
+                for s in range(min(block, out.size - k)):
+                    a, b = errors[s], errors[WIDTH + s]
+                    x, y = peek(planes, at + s), peek(planes, at + row + s)
+                    rr, ii, ri, ir = rr + a * x, ii + b * y, ri + a * y, ir + b * x
+                at, used = 2 * half * width + n, first_lanes(count - n)
+                poke(weights, at, peek(weights, at) + (rr + ii) * used)
+                poke(weights, at + width, peek(weights, at + width) + (ir - ri) * used)

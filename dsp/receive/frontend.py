@@ -6,14 +6,17 @@ from functools import cache
 
 import numpy as np
 import scipy.fft
+from scipy.special import i0
 
 from ..arrays import IQ, Reals, Samples
 from ..kernels import kernel
+from ..lanes import WIDTH, aligned, load_iq, peek, total
 from ..transmit.shaping import srrc_response
 from .baseline import Baseline
 from .smoothing import cis
 
-_TAPS, _PHASES = 12, 4096  # interpolates a signal that fills half its band to better than -80 dB
+_PHASES = 4096  # 16 taps then interpolate a signal that fills 60 % of its band to -80 dB
+_BATCH = 4  # transforms that the library makes side by side
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +30,9 @@ class Feed:
 
     def read(self, start: int, count: int) -> IQ:
         """Return a fresh array of channels by samples."""
-        out = np.zeros((self.samples.channels, count), np.complex64)
         first, last = max(start, 0), min(start + count, self.samples.length)
+        make = np.empty if last - first == count else np.zeros
+        out = make((self.samples.channels, count), np.complex64)
         if first < last:
             inside = out[:, first - start : last - start]
             np.multiply(self.samples.read(first, last - first), self.scale, out=inside)
@@ -65,55 +69,63 @@ def sample_at(feed: Feed, tuning: Tuning, times: Reals, *, matched: bool = True)
     """
     rolloff = tuning.rolloff if matched else 1.0
     margin = min(math.ceil(48 * tuning.period / rolloff ** (2 / 3)), 1 << 19)
-    whole = math.ceil(times[-1] - times[0]) + 2 * margin + 2
-    size = scipy.fft.next_fast_len(min(whole, max(1 << 14, min(16 * margin, 1 << 21))), real=True)
+    span = math.ceil(times[-1] - times[0]) + 2
+    frames = math.ceil(span / (max(1 << 13, min(16 * margin, 1 << 21)) - 2 * margin))
+    frames += -frames % _BATCH if frames > 1 else 0
+    hop = math.ceil(span / frames)
+    size = scipy.fft.next_fast_len(hop + 2 * margin, real=True)
     edge = min(math.ceil(size * (1 + rolloff) / 2 / tuning.period), size // 2)
-    fine = scipy.fft.next_fast_len(4 * edge, real=True)
+    fine = scipy.fft.next_fast_len(math.ceil(3.3 * edge), real=True)
     frequency = np.arange(-edge, edge) / size
     if matched:
-        response = srrc_response(frequency * tuning.period, rolloff)
+        response = srrc_response((frequency * tuning.period).astype(np.float32), rolloff)
     else:
         response = srrc_response(frequency * tuning.period / 1.9, 0.05)
     if feed.real:
         response = response * (np.abs(frequency + abs(tuning.offset) - 0.25) < 0.25)
-    response = (response * (fine / size)).astype(np.float32)
+    response = (response * (fine / size)).astype(np.complex64)
     mixer = cis(-2 * np.pi * tuning.offset * np.arange(size))
+    starts = math.floor(times[0]) - margin + hop * np.arange(frames)
+    cuts = [0, *np.searchsorted(times, starts[1:] + margin), times.size]
+    turns = cis(-2 * np.pi * (tuning.offset * starts % 1))
     out = np.empty((feed.samples.channels, times.size), np.complex64)
-    done = 0
-    while done < times.size:
-        start = math.floor(times[done]) - margin
-        stop = max(int(np.searchsorted(times, start + size - margin)), done + 1)
-        chunk = feed.read(start, size)
-        chunk *= mixer
-        lines = scipy.fft.fft(chunk, overwrite_x=True)
-        turned = response * np.complex64(np.exp(-2j * np.pi * (tuning.offset * start % 1)))
-        band = np.zeros((len(lines), fine), np.complex64)
-        np.multiply(lines[:, :edge], turned[edge:], out=band[:, :edge])
-        np.multiply(lines[:, -edge:], turned[:edge], out=band[:, -edge:])
-        at = np.clip((times[done:stop] - start) * (fine / size), _TAPS, fine - _TAPS)
-        for row, channel in zip(out, scipy.fft.ifft(band, overwrite_x=True), strict=True):
-            _interpolate(channel.view(np.float32), at, _bank(), row[done:stop].view(np.float32))
-        done = stop
+    times, batch = (
+        np.ascontiguousarray(times),
+        _BATCH * max(1, (1 << 15) // size) if size < 1 << 19 else 1,
+    )
+    for first in range(0, frames, batch):
+        count = min(batch, frames - first)
+        stretch = feed.read(int(starts[first]), hop * (count - 1) + size)
+        for row, channel in zip(out, stretch, strict=True):
+            overlapping = np.ndarray((count, size), np.complex64, channel, strides=(8 * hop, 8))
+            lines = scipy.fft.fft(overlapping * mixer, overwrite_x=True)
+            band = np.zeros((count, fine), np.complex64)
+            np.multiply(lines[:, :edge], response[edge:], out=band[:, :edge])
+            np.multiply(lines[:, -edge:], response[:edge], out=band[:, -edge:])
+            for n, frame in enumerate(scipy.fft.ifft(band, overwrite_x=True), first):
+                part = slice(cuts[n], cuts[n + 1])
+                _interpolate(
+                    frame, times[part], starts[n], fine / size, turns[n], _bank(), row[part]
+                )
     return out
 
 
 @cache
 def _bank() -> Reals:
-    t = np.arange(_TAPS) - (_TAPS // 2 - 1) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
-    taps = np.sinc(t) * np.i0(9.4 * np.sqrt(1 - (2 * t / _TAPS) ** 2)) / np.i0(9.4)
-    bank: Reals = taps.astype(np.float32).ravel()
+    t = np.arange(WIDTH) - (WIDTH // 2 - 1) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+    bank = aligned(t.size)
+    bank[:] = (np.sinc(t) * i0(9.6 * np.sqrt(1 - (2 * t / WIDTH) ** 2)) / i0(9.6)).ravel()
     return bank
 
 
 @kernel
-def _interpolate(pairs: Reals, at: Reals, bank: Reals, out: Reals) -> None:
-    for k in range(at.size):
-        position = np.uint64(at[k] * _PHASES)
-        first = np.uint64(2) * (position // np.uint64(_PHASES) - np.uint64(_TAPS // 2 - 1))
-        row = position % np.uint64(_PHASES) * np.uint64(_TAPS)
-        real = imag = np.float32(0)
-        for i in range(_TAPS):
-            tap = bank[row + np.uint64(i)]
-            real += tap * pairs[first + np.uint64(2 * i)]
-            imag += tap * pairs[first + np.uint64(2 * i + 1)]
-        out[2 * k], out[2 * k + 1] = real, imag
+def _interpolate(
+    frame: IQ, times: Reals, start: int, scale: float, turn: complex, bank: Reals, out: IQ
+) -> None:
+    for k in range(times.size):
+        at = int((times[k] - start) * (scale * _PHASES))
+        real, imag = load_iq(frame, max(at // _PHASES - (WIDTH // 2 - 1), 0))
+        taps = peek(bank, (at & (_PHASES - 1)) * WIDTH)
+        out[k] = complex(total(real * taps), total(imag * taps))
+    for k in range(times.size):
+        out[k] *= turn

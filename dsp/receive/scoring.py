@@ -13,7 +13,7 @@ from .demap import bit_information, llrs
 from .matching import Matcher
 from .patterns import UNKNOWN
 from .slicer import nearest, slicer_for
-from .smoothing import block_sums
+from .smoothing import block_sums, mean_of
 
 SCORE_KEYS = (
     *MODULATION_KEYS,
@@ -55,7 +55,7 @@ class Score:
                 symbols, plain, leak = matched.symbols, plain * turn, leak * complex(turn[0])
                 sent = matched
         labels = nearest(self._slicer, symbols)
-        references = points[labels]
+        references = points.take(labels)
         if sent is not None:
             references = np.where(sent.labels == UNKNOWN, references, sent.sent)
             self.unknown += int(np.count_nonzero(sent.labels == UNKNOWN))
@@ -124,8 +124,10 @@ class Score:
     def _add_plain(self, plain: IQ, references: IQ) -> None:
         signal = float(np.vdot(references, references).real)
         gain = complex(np.vdot(references, plain)) / (signal + 1e-30)
-        error = plain / (gain or 1) - references
-        self._plain_error += float(np.vdot(error, error).real - abs(error.sum()) ** 2 / error.size)
+        error = plain * (1 / (gain or 1)) - references
+        self._plain_error += float(
+            np.vdot(error, error).real - abs(mean_of(error)) ** 2 * error.size
+        )
         self._plain_signal += signal
 
     def _add_information(self, symbols: IQ, sent: Ints | None, errors: Reals) -> None:

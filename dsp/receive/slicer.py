@@ -1,14 +1,32 @@
 """Hard and soft decisions for any constellation, from the four points nearest to a symbol."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import IQ, Ints, Reals
+from ..arrays import IQ, Ints, Reals, singles
 from ..constellations import Constellation
 from ..kernels import inlined, kernel
+from ..lanes import (
+    WIDTH,
+    Lanes,
+    exp,
+    first_lanes,
+    floor,
+    if_less,
+    lanes,
+    least,
+    load_iq,
+    log,
+    look_up,
+    most,
+    store,
+    store_iq,
+    total,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,69 +71,81 @@ def slicer_for(constellation: Constellation) -> Slicer:
 
 def decide(slicer: Slicer, symbols: IQ, variance: float) -> Decisions:
     """Return soft decisions for complex Gaussian noise of this variance."""
-    points, energy = np.empty(symbols.size, np.complex64), np.empty(symbols.size, np.float32)
-    fit, error = np.empty(symbols.size, np.float32), np.empty(symbols.size, np.float32)
-    symbols = np.ascontiguousarray(symbols, np.complex64)
-    _decide(symbols, slicer.cells, slicer.extent, 1 / variance, points, energy, fit, error)
-    # One wild symbol, such as a click, must not outweigh all the others.
-    likelihood = float(np.maximum(fit, -24).mean(dtype=np.float64)) - np.log(np.pi * variance)
-    return Decisions(points, energy, max(float(error.mean(dtype=np.float64)), 1e-12), likelihood)
+    points, energy, _, error, fit = _soft(slicer, symbols, variance)
+    return Decisions(points, energy, max(error, 1e-12), fit - math.log(math.pi * variance))
 
 
 def log_density(slicer: Slicer, symbols: IQ, variance: float) -> Reals:
     """Return each symbol's log-likelihood, up to a constant."""
-    spare = np.empty((3, symbols.size), np.float32)
-    flat = np.ascontiguousarray(symbols, np.complex64).ravel()
-    points = np.empty(flat.size, np.complex64)
-    _decide(flat, slicer.cells, slicer.extent, 1 / variance, points, spare[0], spare[1], spare[2])
-    density: Reals = spare[1].reshape(symbols.shape)
-    return density
+    return _soft(slicer, symbols.ravel(), variance)[2].reshape(symbols.shape)
 
 
 def nearest(slicer: Slicer, symbols: IQ) -> Ints:
     """Return the label of the nearest point, exactly."""
-    labels = np.empty(symbols.size, np.int32)
+    labels = np.empty(symbols.size, np.float32)
     sure = (slicer.constellation.min_distance / 2) ** 2
     points = slicer.constellation.points.astype(np.complex64)
-    symbols = np.ascontiguousarray(symbols, np.complex64)
+    symbols = singles(symbols)
     _nearest(symbols, slicer.cells, slicer.extent, points, sure, labels)
-    return labels
+    return labels.astype(np.intp)
+
+
+def _soft(slicer: Slicer, symbols: IQ, variance: float) -> tuple[IQ, Reals, Reals, float, float]:
+    symbols = singles(symbols)
+    points, (energy, fits) = np.empty_like(symbols), np.empty((2, symbols.size), np.float32)
+    error, fit = _decide(symbols, slicer.cells, slicer.extent, 1 / variance, points, energy, fits)
+    return points, energy, fits, error, fit
 
 
 @inlined
-def _cell(value: float, side: int, extent: float) -> np.uint64:
-    place = np.float32(value) * np.float32(0.5 * side / extent) + np.float32(0.5 * side)
-    return np.uint64(max(0, min(np.int64(place), side - 1)))
+def _places(i: Lanes, q: Lanes, cells: Reals, extent: float) -> Lanes:
+    side = cells.shape[0]
+    row = floor(least(most(i * (0.5 * side / extent) + 0.5 * side, 0), side - 1))
+    column = floor(least(most(q * (0.5 * side / extent) + 0.5 * side, 0), side - 1))
+    return (row * side + column) * 16
+
+
+@inlined
+def _squared(i: Lanes, q: Lanes, x: Lanes, y: Lanes) -> Lanes:
+    return (i - x) * (i - x) + (q - y) * (q - y)
+
+
+@inlined
+def _mixed(weights: Lanes, values: Lanes) -> Lanes:
+    return (weights[0] * values[0] + weights[1] * values[1]) + (
+        weights[2] * values[2] + weights[3] * values[3]
+    )
+
+
+@inlined
+def _four(i: Lanes, q: Lanes, xs: Lanes, ys: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    a, b = _squared(i, q, xs[0], ys[0]), _squared(i, q, xs[1], ys[1])
+    return a, b, _squared(i, q, xs[2], ys[2]), _squared(i, q, xs[3], ys[3])
 
 
 @inlined
 def soft_point(
-    i: np.float32, q: np.float32, cells: Reals, extent: float, sharpness: np.float32
-) -> tuple[np.float32, np.float32, np.float32, np.float32, np.float32]:
-    """Return a symbol's expected I, Q, energy and error power, and its log-likelihood."""
-    a, b = _cell(i, cells.shape[0], extent), _cell(q, cells.shape[0], extent)
-    least = second = np.float32(1e30)
-    best = np.uint64(0)
-    for n in range(4):
-        distance = (i - cells[a, b, n]) ** 2 + (q - cells[a, b, 4 + n]) ** 2
-        cost = distance * sharpness + cells[a, b, 8 + n]
-        second = min(second, max(cost, least))
-        best = np.uint64(n) if cost < least else best
-        least = min(cost, least)
-    if second - least > 9:  # the other points weigh under 1e-4
-        x, y = cells[a, b, best], cells[a, b, best + np.uint64(4)]
-        return x, y, x * x + y * y, (i - x) ** 2 + (q - y) ** 2, -least
-    total = mean_i = mean_q = energy = error = np.float32(0)
-    for n in range(4):
-        x, y = cells[a, b, n], cells[a, b, 4 + n]
-        distance = (i - x) ** 2 + (q - y) ** 2
-        weight = np.exp(max(least - distance * sharpness - cells[a, b, 8 + n], np.float32(-40)))
-        total += weight
-        mean_i += weight * x
-        mean_q += weight * y
-        energy += weight * (x * x + y * y)
-        error += weight * distance
-    return mean_i / total, mean_q / total, energy / total, error / total, np.log(total) - least
+    i: Lanes, q: Lanes, cells: Reals, extent: float, sharpness: float
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Return the symbols' expected I, Q, energy and error power, and their log-likelihood."""
+    places = _places(i, q, cells, extent)
+    xs, ys, priors = look_up(cells, places, 0), look_up(cells, places, 4), look_up(cells, places, 8)
+    errors = _four(i, q, xs, ys)
+    a, b = errors[0] * sharpness + priors[0], errors[1] * sharpness + priors[1]
+    c, d = errors[2] * sharpness + priors[2], errors[3] * sharpness + priors[3]
+    best = least(least(a, b), least(c, d))
+    a, b, c, d = _fade(best - a), _fade(best - b), _fade(best - c), _fade(best - d)
+    whole = (a + b) + (c + d)
+    share = 1 / whole
+    weights = a * share, b * share, c * share, d * share
+    energy = _mixed(weights, _four(lanes(0), lanes(0), xs, ys))
+    mean_i, mean_q = _mixed(weights, xs), _mixed(weights, ys)
+    return mean_i, mean_q, energy, _mixed(weights, errors), log(whole) - best
+
+
+@inlined
+def _fade(x: Lanes) -> Lanes:
+    return if_less(x, -30, 0, exp(x))
 
 
 @kernel
@@ -126,31 +156,36 @@ def _decide(
     sharpness: float,
     points: IQ,
     energy: Reals,
-    fit: Reals,
-    error: Reals,
-) -> None:
-    for k in range(symbols.size):
-        i, q, energy[k], error[k], fit[k] = soft_point(
-            symbols[k].real, symbols[k].imag, cells, extent, np.float32(sharpness)
-        )
-        points[k] = complex(i, q)
+    fits: Reals,
+) -> tuple[float, float]:
+    error_sum = fit_sum = 0.0
+    for k in range(0, symbols.size, WIDTH):
+        i, q = load_iq(symbols, k)
+        i, q, size, error, fit = soft_point(i, q, cells, extent, sharpness)
+        store_iq(points, k, i, q)
+        store(energy, k, size)
+        store(fits, k, fit)
+        inside = first_lanes(symbols.size - k)
+        error_sum += total(error * inside)
+        # One wild symbol, such as a click, must not outweigh all the others.
+        fit_sum += total(most(fit, -24) * inside)
+    return error_sum / symbols.size, fit_sum / symbols.size
 
 
 @kernel
 def _nearest(
-    symbols: IQ, cells: Reals, extent: float, points: IQ, sure: float, labels: Ints
+    symbols: IQ, cells: Reals, extent: float, points: IQ, sure: float, labels: Reals
 ) -> None:
-    for k in range(symbols.size):
-        i, q = symbols[k].real, symbols[k].imag
-        a, b = _cell(i, cells.shape[0], extent), _cell(q, cells.shape[0], extent)
-        least, label = np.float32(1e30), np.float32(0)
-        for n in range(4):
-            distance = (i - cells[a, b, n]) ** 2 + (q - cells[a, b, 4 + n]) ** 2
-            label = cells[a, b, 12 + n] if distance < least else label
-            least = min(least, distance)
-        labels[k] = min(int(label), points.size - 1)
-        if least > sure:
+    for k in range(0, symbols.size, WIDTH):
+        i, q = load_iq(symbols, k)
+        places = _places(i, q, cells, extent)
+        errors = _four(i, q, look_up(cells, places, 0), look_up(cells, places, 4))
+        names = look_up(cells, places, 12)
+        best, label = errors[0], names[0]
+        for n in range(1, 4):
+            best, label = least(errors[n], best), if_less(errors[n], best, names[n], label)
+        if total(if_less(best, sure, 0, 1)):
             for m in range(points.size):
-                distance = (i - points[m].real) ** 2 + (q - points[m].imag) ** 2
-                if distance < least:
-                    least, labels[k] = distance, m
+                error = _squared(i, q, lanes(points[m].real), lanes(points[m].imag))
+                best, label = least(error, best), if_less(error, best, m, label)
+        store(labels, k, least(label, points.size - 1))

@@ -5,19 +5,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import IQ, Reals
+from ..arrays import IQ, Ints, Reals, singles
+from ..kernels import kernel
+from ..lanes import WIDTH, cos_sin, exp, first_lanes, lanes, load, load_iq, peek, store_iq, total
 
 Array = NDArray[Any]
+_RUN = 512
 
 
 def cis(angle: Reals) -> IQ:
     """Return exp(j angle) in single precision, however many turns the angle holds."""
-    turns = angle * (0.5 / np.pi)
-    turns -= np.rint(turns)
-    wrapped = turns.astype(np.float32)
-    wrapped *= np.float32(2 * np.pi)
-    out = np.empty(wrapped.shape, np.complex64)
-    out.real, out.imag = np.cos(wrapped), np.sin(wrapped)
+    return _cis(_doubles(angle).ravel(), np.zeros(0), 1.0).reshape(angle.shape)
+
+
+def undoing(phase: Reals, level: Reals) -> IQ:
+    """Return exp(-level - j phase)."""
+    return _cis(_doubles(phase), _doubles(level), -1.0)
+
+
+def _doubles(values: Reals) -> Reals:
+    return np.ascontiguousarray(values, np.float64)
+
+
+@kernel
+def _cis(angle: Reals, level: Reals, sign: float) -> IQ:
+    spare, out = np.zeros((2, _RUN), np.float32), np.empty(angle.size, np.complex64)
+    for start in range(0, angle.size, _RUN):
+        angles, levels = angle[start : start + _RUN], level[start : start + _RUN]
+        for k in range(angles.size):
+            turns = angles[k] * (sign * 0.5 / np.pi)
+            spare[0, k] = turns - np.rint(turns)
+        for k in range(levels.size):
+            spare[1, k] = sign * levels[k]
+        for k in range(0, angles.size, WIDTH):
+            (cos, sin), size = cos_sin(peek(spare, k)), exp(peek(spare, _RUN + k))
+            store_iq(out, start + k, cos * size, sin * size)
     return out
 
 
@@ -27,6 +49,39 @@ def block_sums(values: Array, block: int) -> Array:
         return values
     sums: Array = np.add.reduceat(values, np.arange(0, values.shape[-1], block), axis=-1)
     return sums
+
+
+def block_dots(a: IQ, b: IQ, block: int) -> Reals:
+    """Sum the real part of a conj(b) over runs of `block` values."""
+    return _dots(*(singles(x).view(np.float32) for x in (a, b)), 2 * block)
+
+
+@kernel
+def _dots(a: Reals, b: Reals, block: int) -> Reals:
+    sums = np.empty((a.size + block - 1) // block)
+    for n in range(sums.size):
+        dot, stop = lanes(0), (n + 1) * block
+        for at in range(n * block, min(stop, a.size), WIDTH):
+            dot += load(a, at) * load(b, at) * first_lanes(stop - at)
+        sums[n] = total(dot)
+    return sums
+
+
+def mean_of(values: IQ) -> complex:
+    """Return the mean, many times sooner than numpy does."""
+    return _sum(singles(values)) / values.size
+
+
+@kernel
+def _sum(values: IQ) -> complex:
+    found = 0j
+    for start in range(0, values.size, _RUN):
+        real = imag = lanes(0)
+        for k in range(start, start + _RUN, WIDTH):
+            i, q = load_iq(values, k)
+            real, imag = real + i, imag + q
+        found += complex(total(real), total(imag))
+    return found
 
 
 def block_centres(count: int, block: int) -> Reals:
@@ -44,16 +99,30 @@ def spread(values: Reals, count: int, block: int) -> Reals:
     at = block_centres(count, block)
     first = values[0] - at[0] * (values[1] - values[0]) / (at[1] - at[0])
     last = values[-1] + (count - at[-1]) * (values[-1] - values[-2]) / (at[-1] - at[-2])
-    return np.interp(np.arange(count), [0, *at, count], np.r_[first, values, last])
+    knots, values = np.concatenate([[0], at, [count]]), np.concatenate([[first], values, [last]])
+    slopes = np.diff(values) / np.maximum(np.diff(knots), 1e-9)
+    return _lines(np.ceil(knots).astype(np.int64), knots, values, slopes)
+
+
+@kernel
+def _lines(edges: Ints, knots: Reals, values: Reals, slopes: Reals) -> Reals:
+    """Between each two edges, draw the line of that slope through that knot and value."""
+    out = np.empty(edges[-1])
+    for n in range(slopes.size):
+        part, slope = out[edges[n] : edges[n + 1]], slopes[n]
+        first = values[n] + slope * (edges[n] - knots[n])
+        for k in range(part.size):
+            part[k] = first + slope * np.int32(k)
+    return out
 
 
 def boxcar(values: Array, width: int) -> Array:
     """Return the sum over a centred window of odd width, with zeros past the ends."""
     half = width // 2
-    total = np.zeros(values.size + 2 * half + 1, np.result_type(values, np.float64))
-    total[half + 1 : half + 1 + values.size] = values
-    np.cumsum(total, out=total)
-    sums: Array = total[2 * half + 1 :] - total[: values.size]
+    so_far = np.zeros(values.size + 2 * half + 1, np.result_type(values, np.float64))
+    so_far[half + 1 : half + 1 + values.size] = values
+    np.cumsum(so_far, out=so_far)
+    sums: Array = so_far[2 * half + 1 :] - so_far[: values.size]
     return sums
 
 
@@ -78,9 +147,11 @@ def lowpass(values: Reals, width: int) -> Reals:
 
 def line_fit(at: Reals, values: Reals, weights: Reals | None = None) -> tuple[float, float]:
     """Return the value at zero and the slope of the weighted least-squares line."""
-    middle, mean = np.average(at, weights=weights), np.average(values, weights=weights)
-    span = np.average((at - middle) ** 2, weights=weights)
-    slope = np.average((at - middle) * (values - mean), weights=weights) / span if span else 0.0
+    shares = np.full(at.size, 1 / at.size) if weights is None else weights / weights.sum()
+    middle, mean = at @ shares, values @ shares
+    lever = (at - middle) * shares
+    span = lever @ (at - middle)
+    slope = lever @ (values - mean) / span if span else 0.0
     return float(mean - slope * middle), float(slope)
 
 
@@ -92,25 +163,48 @@ def follow(current: Reals, push: Reals, weight: Reals, window: int, *, sloped: b
     """
     count = current.size
     block = max(1, (window or count // 4) // 12)
-    weight = weight + np.float32(1e-6)
-    weights = block_sums(weight.astype(np.float64), block)
-    seen = block_sums(current * weight + push, block) / weights
+    push, weight = (np.ascontiguousarray(x, np.float32) for x in (push, weight))
+    sums, weights = _weighted_sums(_doubles(current), push, weight, block)
     if not window:
+        start, slope = line_fit(block_centres(count, block), sums / weights, weights)
         if not sloped:
-            return np.full(count, np.average(seen, weights=weights))
-        start, slope = line_fit(block_centres(count, block), seen, weights)
-        return start + slope * np.arange(count)
-    at = np.arange(1 - window // block, window // block)
-    kernel = (window // block - np.abs(at)) * (at != 0.0)
+            start, slope = sums.sum() / weights.sum(), 0.0
+        return _lines(np.array([0, count]), np.zeros(1), np.array([start]), np.array([slope]))
+    values, slopes = _neighbours_line(sums, weights, window // block)
+    edges = np.minimum(block * np.arange(sums.size + 1), count)
+    return _lines(edges, edges + (block - 1) / 2, values, slopes / block)
 
-    def near(values: Reals, moment: int) -> Reals:
-        return np.correlate(values, kernel * at**moment, "full")[at[-1] :][: values.size]
 
-    total, lean, span = near(weights, 0), near(weights, 1), near(weights, 2)
-    mean, centre = near(seen * weights, 0) / total, lean / total
-    slopes = (near(seen * weights, 1) - mean * lean) / (span - centre * lean + 1e-9)
-    within = (np.arange(block) - (block - 1) / 2) / block
-    return ((mean - slopes * centre)[:, None] + slopes[:, None] * within).ravel()[:count]
+@kernel
+def _weighted_sums(current: Reals, push: Reals, weight: Reals, block: int) -> tuple[Reals, Reals]:
+    count = (current.size + block - 1) // block
+    sums, weights = np.empty(count), np.empty(count)
+    for n in range(count):
+        first, value, heft = np.uint64(n * block), 0.0, 0.0
+        for k in range(min(block, current.size - n * block)):
+            at = first + np.uint64(k)
+            value += current[at] * (weight[at] + 1e-6) + push[at]
+            heft += weight[at] + 1e-6
+        sums[n], weights[n] = value, heft
+    return sums, weights
+
+
+@kernel
+def _neighbours_line(sums: Reals, weights: Reals, reach: int) -> tuple[Reals, Reals]:
+    values, slopes = np.empty(sums.size), np.empty(sums.size)
+    for n in range(sums.size):
+        heft = lean = span = value = moment = 0.0
+        for away in range(max(1 - reach, -n), min(reach, sums.size - n)):
+            share, at = (reach - abs(away)) * (away != 0), np.uint64(n + away)
+            heft += share * weights[at]
+            lean += share * away * weights[at]
+            span += share * away * away * weights[at]
+            value += share * sums[at]
+            moment += share * away * sums[at]
+        mean, centre = value / heft, lean / heft
+        slopes[n] = (moment - mean * lean) / (span - centre * lean + 1e-9)
+        values[n] = mean - slopes[n] * centre
+    return values, slopes
 
 
 def peak_position(values: Reals, index: int) -> float:

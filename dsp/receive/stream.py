@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +14,9 @@ from .acquire import Link, hum_of, known_track, open_window
 from .carrier import find_carrier, polar_table, track_phase
 from .clock import clock_tone, lateness
 from .equalizer import adapt
+from .frontend import Tuning
 from .lock import BLOCK, lost_blocks, spinning_error
-from .smoothing import line_fit
+from .smoothing import line_fit, mean_of
 from .taps import resized
 from .tracking import (
     Guide,
@@ -51,10 +53,10 @@ def equalize(link: Link, equalizer: str, jitter: float, part: slice, taps: IQ) -
         link.track.cut(part),
         link.guide.slicer.constellation,
     )
-    half, gain = taps.shape[1] // 2, track.gain()
+    half, gain = taps.shape[1] // 2, track.gain
     first = 2 * part.start + window.reach - half
     samples = window.samples[:, first : first + 2 * (gain.size + half) - 1]
-    step = 2 * jitter / (mean_power(samples[:, :4096]) * mean_power(gain[:2048]) * taps.size)
+    step = 2 * jitter / (mean_power(samples[:, :2048]) * mean_power(gain[:512]) * taps.size)
     energy, noise = power(constellation.points), track.variance
     modulus = constellation.priors @ energy**2
     unrest = constellation.priors @ (energy * (energy - modulus) ** 2) + 2 * noise
@@ -64,8 +66,12 @@ def equalize(link: Link, equalizer: str, jitter: float, part: slice, taps: IQ) -
     return adapt(
         samples, taps, constellation, cma_step=cma_step, decision_step=step, variance=noise,
         equalizer=equalizer, gain=gain, bias=track.bias, noise=noise,
-        known=None if known is None else known[part],
+        known=None if known is None else known[part], block=int(taps.shape[1] / (16 * jitter)),
     )  # fmt: skip
+
+
+def _reach(link: Link) -> int:
+    return max(int(link.taps.shape[1]) // 2, 2)
 
 
 class Stream:
@@ -84,45 +90,52 @@ class Stream:
         self._usual = float(self._errors(link, symbols).mean())
         self._spinning = spinning_error(symbols, link.guide.slicer) if link.placing is None else 2.0
         self._jitter, self._length = self._choose_pace(link)
-        self._resting, self._late = self._plain_lateness(link, symbols), 0.0
+        self._resting = self._plain_lateness(link)
 
     def pieces(self) -> Iterator[Piece]:
-        """Yield every symbol from the link's first to the end of the burst."""
+        """Yield every symbol from the link's first to the end of the burst.
+
+        A second thread filters the next piece while this one is finished and scored.
+        """
         link, start, first = self._first, 0, 0
-        while True:
-            count = link.raw.size
-            last = (
-                self._stop - link.times[-1]
-                < (_OVERLAP if first == start == 0 else 2) * link.tuning.period
-            )
-            stop = count if last else max(count - _OVERLAP, start + 1)
-            link = self._adapted(link, start, stop)
-            symbols = link.symbols()
-            errors = self._errors(link, symbols)
-            fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
-            if last or fading:
-                stop = start + sound_part(errors[start:], self._usual).stop
-            if stop > start:
-                yield self._piece(link, symbols, errors, slice(start, stop))
-            if last or fading:
-                return
-            start = min(_OVERLAP, stop)
-            first += stop - start
-            link = self._next(link, symbols, stop - start, first)
+        with ThreadPoolExecutor(1) as pool:
+            while True:
+                count, spare = link.raw.size, _OVERLAP if first == start == 0 else 2
+                last = self._stop - link.times[-1] < spare * link.tuning.period
+                stop = count if last else max(count - _OVERLAP, start + 1)
+                begin = stop - min(_OVERLAP, stop)
+                if not last:
+                    tuning, times = self._plan(link, begin)
+                    window = pool.submit(open_window, link.feed, tuning, times, _reach(link))
+                link = self._adapted(link, start, stop)
+                symbols = link.symbols()
+                errors = self._errors(link, symbols)
+                fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
+                if last or fading:
+                    stop = start + sound_part(errors[start:], self._usual).stop
+                if stop > start:
+                    yield self._piece(link, symbols, errors, slice(start, stop))
+                if last or fading:
+                    return
+                start, first = stop - begin, first + begin
+                link = replace(link, tuning=tuning, times=times, window=window.result())
+                link = self._next(link, symbols[begin:], first)
 
     def _errors(self, link: Link, symbols: IQ) -> Reals:
         return power(symbols - link.guide.decide(symbols, 1e-9).points)
 
-    def _plain_lateness(self, link: Link, symbols: IQ) -> float:
+    def _plain_lateness(self, link: Link) -> float:
         """Return how late the last symbols are sampled, as seen without the equaliser."""
         recent = slice(-8192, None)
-        plain = link.window.plain(link.channel)[recent] * link.track.cut(recent).gain()
-        sent = symbols[recent]
-        plain *= np.vdot(sent, sent) / (np.vdot(sent, plain) + 1e-30)
+        track = link.track.cut(recent)
+        plain = link.window.plain(link.channel)[recent] * track.gain
+        known = link.guide.known
+        guide = Guide(link.guide.slicer, None if known is None else known[recent])
+        sent = guide.decide(track.symbols(link.raw[recent]), track.variance).points
+        plain *= complex(np.vdot(sent, sent) / (np.vdot(sent, plain) + 1e-30))
         slope = pulse_slope(sent, link.tuning.rolloff)
-        return float(
-            np.clip(np.vdot(slope, plain - sent).real / (power(slope).sum() + 1e-30), -0.2, 0.2)
-        )
+        late = np.vdot(slope, plain - sent).real / (np.vdot(slope, slope).real + 1e-30)
+        return float(np.clip(late, -0.2, 0.2))
 
     def _choose_pace(self, link: Link) -> tuple[float, int]:
         """Adapt faster only while that clearly lowers the error, as on a channel that moves."""
@@ -149,53 +162,56 @@ class Stream:
         rounds = 1 if self._jitter == _PACES[0][0] else 3
         return replace(link, raw=raw, taps=taps, track=refine(raw, link.track, link.guide, rounds))
 
-    def _next(self, link: Link, symbols: IQ, begin: int, first: int) -> Link:
-        """Return the link over the next piece, which starts at symbol `begin` of this one."""
+    def _plan(self, link: Link, begin: int) -> tuple[Tuning, Reals]:
+        """Return the tuning and instants of the piece that starts at symbol `begin` of this one."""
         index = np.arange(-min(link.times.size, 8192), 0, dtype=np.float64)
         end, period = line_fit(index, link.times[-index.size :])
         # The taps would take up a small error of the clock, and walk off the end of the filter.
-        late = self._plain_lateness(link, symbols) - self._resting
-        period *= 1 - (late - 0.7 * self._late) / self._length
-        self._late = late
+        late = self._plain_lateness(link) - self._resting
+        shift, period = 0.8 * late * period, period * (1 - 0.6 * late / self._length)
         recent = slice(-max(8 * link.track.windows["phase"] or 8192, 256), None)
         drift = line_fit(link.times[recent] - end, link.track.phase[recent])[1] / (2 * np.pi)
         tuning = replace(link.tuning, offset=link.tuning.offset + drift, period=period)
         ahead = math.floor((self._stop - end) / period - 0.5) + 1
         ahead = max(ahead if ahead < 1.5 * self._length else self._length, 0)
-        times = np.r_[link.times[begin:], end + period * np.arange(ahead)]
+        return tuning, np.concatenate([link.times[begin:], end + period * np.arange(ahead)]) - shift
+
+    def _next(self, link: Link, before: IQ, first: int) -> Link:
+        """Track a piece that has just been sampled, whose first symbols were `before`."""
         known = None
         if link.placing is not None:
-            known = link.placing.upright(link.placing.pattern.take(first, times.size)[0])
-        guess = replace(link, tuning=tuning, times=times, guide=Guide(link.guide.slicer, known))
+            known = link.placing.upright(link.placing.pattern.take(first, link.times.size)[0])
+        guess = replace(link, guide=Guide(link.guide.slicer, known))
         new = self._follow(guess, afresh=False)
         if new.track.variance > 1.2 * link.track.variance + 1e-8:
             again = self._follow(guess, afresh=True)
             new = again if again.track.variance < 0.95 * new.track.variance else new
         # Keep the turn of the piece before, so that the pieces join without a slip.
-        shared = symbols[begin:][:_OVERLAP]
+        shared = before[:_OVERLAP]
         angle = np.angle(
             np.vdot(shared, new.track.cut(slice(shared.size)).symbols(new.raw[: shared.size]))
         )
         sector = 2 * np.pi / link.guide.slicer.constellation.symmetry
         turn = sector * round(angle / sector) if known is None else 0.0
+        if not turn:
+            return new
         bias = new.track.bias * complex(np.exp(-1j * turn))
         return replace(new, track=replace(new.track, phase=new.track.phase + turn, bias=bias))
 
     def _follow(self, link: Link, *, afresh: bool) -> Link:
-        """Sample a piece and track it; if `afresh`, look for its clock and carrier again."""
+        """Track a piece; if `afresh`, look for its clock and carrier again."""
         before, times, period = link.track, link.times, link.tuning.period
-        reach = max(link.taps.shape[1] // 2, 2)
-        window = open_window(link.feed, link.tuning, times, reach)
+        window, reach = link.window, link.window.reach
         if afresh:
             tone = clock_tone(window.samples[link.channel, reach:])[: times.size]
             times = times - lateness(tone * self._clock.conjugate()) * period
             window = open_window(link.feed, link.tuning, times, reach)
         raw = window.output(link.taps)
         guide = replace(link.guide, hum=hum_of(link.feed, link.tuning, times))
-        level = np.full(raw.size, before.level[-1])
+        level, unit = np.full(raw.size, before.level[-1]), raw * math.exp(-before.level[-1])
         if afresh or before.windows["level"]:
             level = blind_level(raw) - math.log1p(before.variance) / 2
-        unit = raw * np.exp(-level.astype(np.float32))
+            unit = raw * np.exp(-level.astype(np.float32))
         if guide.known is not None:
             phase = known_track(raw, guide.known).phase
         elif afresh:
@@ -203,7 +219,9 @@ class Stream:
         else:
             phase = track_phase(unit, self._polar, blocks=(self._block,)).phase
         track = Track(phase, level, before.variance, before.windows)
-        track = refine(raw, track, guide, 2 if any(before.windows.values()) else 1)
+        track = refine(raw, track, guide)
+        if track.variance > 1.05 * before.variance:
+            track = refine(raw, track, guide)
         if afresh:
             track = choose_windows(raw, refine(raw, track, guide, 2), guide)
         for _ in range(3):
@@ -220,8 +238,8 @@ class Stream:
 
     def _piece(self, link: Link, symbols: IQ, errors: Reals, part: slice) -> Piece:
         track, times, tuning = link.track.cut(part), link.times[part], link.tuning
-        gain = track.gain()
-        leak, dc = complex(np.mean(track.bias)), link.feed.baseline
+        gain = track.gain
+        leak, dc = mean_of(np.atleast_1d(track.bias)), link.feed.baseline
         if dc is not None and dc.steady.any() and link.guide.hum is not None:
             # The radio's DC came off first; on a carrier at 0 Hz it is the carrier's leak too.
             at = np.array([-tuning.offset * tuning.period])
@@ -230,7 +248,7 @@ class Stream:
             leak += (
                 passed
                 * srrc_response(at, tuning.rolloff)[0]
-                * np.mean(link.guide.hum[0, part] * gain)
+                * mean_of(link.guide.hum[0, part] * gain)
             )
         step = max(1, times.size // 256)
         slope = line_fit(times[::step] - times[0], track.phase[::step])[1]

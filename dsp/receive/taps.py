@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ..arrays import IQ, Reals, mean_power, power
+from ..arrays import IQ, Reals, mean_power, power, singles
 from ..kernels import kernel
+from ..lanes import WIDTH, lanes, load_iq, peek, poke, store_iq, total, unzip
 
 _RIDGE = 1e-5
 _RUN = 1024  # symbols that stay in the nearest cache while every tap passes over them
@@ -21,7 +22,7 @@ class Window:
     def __init__(self, samples: IQ, reach: int) -> None:
         self.samples, self.reach = samples, reach
         self.count = (samples.shape[1] + 1) // 2 - reach
-        self._planes = _planes(samples, 0)
+        self._planes = planes_of(samples, 0)
         self._matrix = np.zeros((len(samples), 0, len(samples), 0), np.complex128)
 
     def plain(self, channel: int, shift: int = 0) -> IQ:
@@ -31,8 +32,8 @@ class Window:
     def output(self, taps: IQ) -> IQ:
         """Return the equalised symbols."""
         out = np.empty(self.count, np.complex64)
-        first, sums = self.reach - taps.shape[1] // 2, np.empty((2, _RUN), np.float32)
-        _filter(self._planes, np.ascontiguousarray(taps, np.complex64), first, sums, out)
+        first = self.reach - taps.shape[1] // 2
+        _filter(self._planes, singles(taps), first, out)
         return out
 
     def pull(self, error: IQ, half: int) -> IQ:
@@ -43,7 +44,7 @@ class Window:
         """Return the correlation of the taps' inputs, but for a few symbols at the ends."""
         channels, spare = len(self.samples), self._matrix.shape[1] // 2 - half
         if spare < 0 or not self._matrix.size:
-            padded, tap = _planes(self.samples, 2 * half), np.arange(2 * half + 1)
+            padded, tap = planes_of(self.samples, 2 * half), np.arange(2 * half + 1)
             sums = [
                 [_correlated(padded, x[parity::2], parity, 4 * half + 1) for x in self.samples]
                 for parity in (0, 1)
@@ -125,52 +126,63 @@ def fit_length(window: Window, taps: IQ, target: IQ, most: int) -> IQ:
     return fit_target(window, best[1], target)
 
 
-def _planes(samples: IQ, margin: int) -> Reals:
-    """Lay samples out as [channel, even or odd, I or Q, symbol], so that every loop is flat."""
+def planes_of(samples: IQ, margin: int) -> Reals:
+    """Lay samples out as [channel, even or odd, I or Q, symbol], so that every loop is flat.
+
+    `margin` zeros are added, half of them at each end, and room for a vector's overrun.
+    """
     count = (samples.shape[1] + 1) // 2
-    planes = np.zeros((len(samples), 2, 2, count + margin + 1), np.float32)
-    for parity in (0, 1):
-        part = samples[:, parity::2]
-        inside = planes[:, parity, :, margin // 2 : margin // 2 + part.shape[1]]
-        inside[:, 0], inside[:, 1] = part.real, part.imag
+    planes = np.zeros((len(samples), 2, 2, count + margin + 2 * WIDTH + 1), np.float32)
+    for plane, channel in zip(planes, samples, strict=True):
+        _deal(singles(channel), margin // 2, plane)
     return planes
+
+
+@kernel
+def _deal(samples: IQ, first: int, planes: Reals) -> None:
+    for k in range(0, (samples.size + 1) // 2, WIDTH):
+        (i, q), (more_i, more_q) = load_iq(samples, 2 * k), load_iq(samples, 2 * k + WIDTH)
+        (even_i, odd_i), (even_q, odd_q) = unzip(i, more_i), unzip(q, more_q)
+        for n, plane in enumerate((even_i, even_q, odd_i, odd_q)):
+            poke(planes, n * planes.shape[2] + first + k, plane)
 
 
 def _correlated(planes: Reals, error: IQ, first: int, taps: int) -> IQ:
     out = np.zeros((len(planes), taps), np.complex128)
-    _correlate(planes, np.array([error.real, error.imag], np.float32), first, out)
+    parts = np.zeros((2, -(-error.size // WIDTH) * WIDTH), np.float32)
+    parts[0, : error.size], parts[1, : error.size] = error.real, error.imag
+    _correlate(planes, parts, first, out)
     return out
 
 
 @kernel
-def _filter(planes: Reals, taps: IQ, first: int, sums: Reals, out: IQ) -> None:
-    real, imag = sums[0], sums[1]
-    for start in range(0, out.size, _RUN):
-        count = min(_RUN, out.size - start)
-        for k in range(count):
-            real[k] = imag[k] = 0
+def _filter(planes: Reals, taps: IQ, first: int, out: IQ) -> None:
+    row = planes.shape[3]
+    for k in range(0, out.size, WIDTH):
+        rr = ii = ri = ir = lanes(0)
         for c in range(taps.shape[0]):
             for i in range(taps.shape[1]):
-                a, b, at = taps[c, i].real, taps[c, i].imag, start + (first + i) // 2
-                if a != 0 or b != 0:
-                    x, y = planes[c, (first + i) % 2, 0, at:], planes[c, (first + i) % 2, 1, at:]
-                    for k in range(count):
-                        real[k] += a * x[k] - b * y[k]
-                        imag[k] += a * y[k] + b * x[k]
-        for k in range(count):
-            out[start + k] = complex(real[k], imag[k])
+                at = (4 * c + 2 * ((first + i) & 1)) * row + k + ((first + i) >> 1)
+                a, b, x, y = (
+                    taps[c, i].real,
+                    taps[c, i].imag,
+                    peek(planes, at),
+                    peek(planes, at + row),
+                )
+                rr, ii, ri, ir = rr + a * x, ii + b * y, ri + a * y, ir + b * x
+        store_iq(out, k, rr - ii, ri + ir)
 
 
 @kernel
 def _correlate(planes: Reals, error: Reals, first: int, out: IQ) -> None:
-    for start in range(0, error.shape[1], _RUN):
-        a, b = error[0, start : start + _RUN], error[1, start : start + _RUN]
+    row, count = planes.shape[3], error.shape[1]
+    for start in range(0, count, _RUN):
         for c in range(out.shape[0]):
             for i in range(out.shape[1]):
-                at = start + (first + i) // 2
-                x, y = planes[c, (first + i) % 2, 0, at:], planes[c, (first + i) % 2, 1, at:]
-                real = imag = np.float32(0)
-                for k in range(a.size):
-                    real += a[k] * x[k] + b[k] * y[k]
-                    imag += b[k] * x[k] - a[k] * y[k]
-                out[c, i] += complex(real, imag)
+                at = (4 * c + 2 * ((first + i) & 1)) * row + ((first + i) >> 1)
+                rr = ii = ri = ir = lanes(0)
+                for k in range(start, min(start + _RUN, count), WIDTH):
+                    a, b = peek(error, k), peek(error, count + k)
+                    x, y = peek(planes, at + k), peek(planes, at + row + k)
+                    rr, ii, ri, ir = rr + a * x, ii + b * y, ri + a * y, ir + b * x
+                out[c, i] += complex(total(rr + ii), total(ir - ri))

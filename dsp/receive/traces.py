@@ -40,7 +40,7 @@ def _eye(link: Link, factor: complex) -> Traces:
     steps = np.arange(2 * _EYE_STEPS * count + 1) / _EYE_STEPS
     index = np.arange(link.times.size)
     wave = sample_at(link.feed, link.tuning, np.interp(steps, index, link.times))[link.channel]
-    wave *= factor * link.track.gain()[np.rint(steps).astype(np.intp)]
+    wave *= factor * link.track.gain[np.rint(steps).astype(np.intp)]
     rows = 2 * _EYE_STEPS * np.arange(count)[:, None] + np.arange(2 * _EYE_STEPS + 1)
     return {"eye.time_symbols": np.linspace(-1, 1, 2 * _EYE_STEPS + 1), "eye.traces": wave[rows]}
 

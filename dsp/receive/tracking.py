@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import IQ, Reals, mean_power, power
+from ..arrays import IQ, Reals, mean_power, power, singles
+from ..kernels import kernel
+from ..lanes import WIDTH, lanes, least, load, load_iq, most, store, store_iq
 from .slicer import Decisions, Slicer, decide
-from .smoothing import block_sums, cis, follow, neighbours, spread
+from .smoothing import block_dots, block_sums, follow, mean_of, neighbours, spread, undoing
 
 # In symbols, longest first. 0 stands for the whole piece.
 _WINDOWS = {
@@ -28,20 +31,25 @@ class Track:
     windows: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_WINDOWS, 0))
     bias: IQ | complex = 0j
 
+    @cached_property
     def gain(self) -> IQ:
-        """Return the factor for each symbol."""
-        gain = cis(-self.phase)
-        gain *= np.exp(-self.level.astype(np.float32))
-        return gain
+        """The factor for each symbol."""
+        return undoing(self.phase, self.level)
 
     def symbols(self, raw: IQ) -> IQ:
         """Return the corrected symbols."""
-        return raw * self.gain() - self.bias
+        symbols = raw * self.gain
+        if isinstance(self.bias, np.ndarray) or self.bias:
+            symbols -= self.bias
+        return symbols
 
     def cut(self, part: slice) -> "Track":
         """Return the track of some of the symbols."""
         bias = self.bias[part] if isinstance(self.bias, np.ndarray) else self.bias
-        return replace(self, phase=self.phase[part], level=self.level[part], bias=bias)
+        cut = replace(self, phase=self.phase[part], level=self.level[part], bias=bias)
+        if "gain" in vars(self):
+            vars(cut)["gain"] = self.gain[part]
+        return cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +78,16 @@ def refine(
 ) -> Track:
     """Move the track toward the decisions that it gives, making no use of `spare` symbols."""
     for _ in range(rounds):
-        gain = track.gain()
-        symbols = raw * gain - track.bias
+        symbols = singles(track.symbols(raw))
         decided = guide.decide(symbols, track.variance)
-        match, energy = symbols * decided.points.conj(), decided.energy
-        # Held within bounds, so that one click cannot throw the estimates round it.
-        turn, grow = np.clip(match.imag, -3, 3), np.clip(match.real - energy, -3, 3)
-        error = symbols - decided.points + track.bias
-        turn[spare] = grow[spare] = 0
-        energy = energy.copy()
-        energy[spare], error[spare] = 0, error.mean()
-        hum = None if guide.hum is None else guide.hum * gain
+        energy = np.array(decided.energy, np.float32)
+        (turn, grow), error = np.empty((2, raw.size), np.float32), np.empty_like(symbols)
+        _pulls(symbols, singles(decided.points), energy, turn, grow, error)
+        if isinstance(track.bias, np.ndarray) or track.bias:
+            error += track.bias
+        if spare.stop != 0:
+            turn[spare], grow[spare], energy[spare], error[spare] = 0, 0, 0, mean_of(error)
+        hum = None if guide.hum is None else guide.hum * track.gain
         track = Track(
             follow(track.phase, turn, energy, track.windows["phase"], sloped=True),
             follow(track.level, grow, energy, track.windows["level"], sloped=False),
@@ -91,15 +98,26 @@ def refine(
     return track
 
 
+@kernel
+def _pulls(symbols: IQ, points: IQ, energy: Reals, turn: Reals, grow: Reals, error: IQ) -> None:
+    for k in range(0, symbols.size, WIDTH):
+        (i, q), (x, y) = load_iq(symbols, k), load_iq(points, k)
+        # Held within bounds, so that one click cannot throw the estimates round it.
+        store(turn, k, least(most(q * x - i * y, -3), 3))
+        store(grow, k, least(most(i * x + q * y - load(energy, k), -3), 3))
+        store_iq(error, k, i - x, q - y)
+
+
 def _bias(error: IQ, hum: IQ | None, window: int, variance: float) -> IQ | complex:
     """Return the carrier leak and the radio's DC, where either stands out from the noise."""
     chance = _SIGNIFICANT * variance / error.size
-    leak = complex(error.mean())
+    leak = mean_of(error)
     bias: IQ | complex = leak if abs(leak) ** 2 > chance else 0j
     if hum is None:
         return bias
-    shapes = hum - hum.mean(axis=1, keepdims=True)  # what sets each apart from a constant
-    gram, match = shapes.conj() @ shapes.T / error.size, shapes.conj() @ error / error.size
+    shapes = hum - np.array([[mean_of(row)] for row in hum], hum.dtype)  # apart from a constant
+    gram = np.array([[np.vdot(a, b) for b in shapes] for a in shapes]) / error.size
+    match = np.array([np.vdot(shape, error) for shape in shapes]) / error.size
     sizes = np.linalg.solve(gram + 1e-6 * np.eye(len(hum)), match)
     if np.vdot(match, sizes).real > chance:
         bias = leak + sizes.astype(np.complex64) @ shapes
@@ -143,7 +161,7 @@ def blind_level(raw: IQ) -> Reals:
     """Return the log of the RMS level: a constant, unless it clearly moves."""
     block = max(8, raw.size // 1024)
     sizes = np.diff(np.r_[0 : raw.size : block, raw.size])
-    energy = block_sums(power(raw), block).astype(np.float64)
+    energy = block_dots(raw, raw, block)
     mean = energy.sum() / raw.size + 1e-30
     best = np.full(sizes.size, mean)
     least = np.sum((energy - best * sizes) ** 2)
@@ -158,21 +176,29 @@ def blind_level(raw: IQ) -> Reals:
 
 def pulse_slope(points: IQ, rolloff: float) -> IQ:
     """Return the rate at which the matched filter's output changes at each of these symbols."""
-    slope = np.zeros_like(points)
-    for n in range(1, 4):
-        # The raised cosine's slope, n symbols from its peak.
-        tail = np.pi / 4 * (np.sinc(rolloff * n + 0.5) + np.sinc(rolloff * n - 0.5))
-        slope[n:-n] += (points[: -2 * n] - points[2 * n :]) * float((-1) ** n / n * tail)
+    n = np.arange(1, 4)
+    # The raised cosine's slope, n symbols from its peak.
+    tails = np.pi / 4 * (np.sinc(rolloff * n + 0.5) + np.sinc(rolloff * n - 0.5)) * (-1.0) ** n / n
+    slope = np.zeros(points.size, np.complex64)
+    _slope(singles(points), tails, slope[3:-3])
     return slope
+
+
+@kernel
+def _slope(points: IQ, tails: Reals, out: IQ) -> None:
+    for at in range(0, 2 * out.size, WIDTH):
+        slope = lanes(0)
+        for n in range(1, 4):
+            slope += (load(points, at + 6 - 2 * n) - load(points, at + 6 + 2 * n)) * tails[n - 1]
+        store(out, at, slope)
 
 
 def timing_error(symbols: IQ, points: IQ, rolloff: float) -> tuple[Reals, float]:
     """Return how late each symbol was sampled, and the share of the error that this explains."""
     slope, error = pulse_slope(points, rolloff), symbols - points
     block = max(8, symbols.size // 1024)
-    push = block_sums((error * slope.conj()).real, block).astype(np.float64)
-    weight = block_sums(power(slope), block).astype(np.float64)
-    total = mean_power(error) * error.size + 1e-30
+    push, weight = block_dots(error, slope, block), block_dots(slope, slope, block)
+    total = block_dots(error, error, 1024).sum() + 1e-30
     best: Reals = np.zeros(push.size)
     gained = -math.inf
     for window in (w for w in (0, 60, 15, 4) if 4 * w < push.size):

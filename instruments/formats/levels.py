@@ -34,6 +34,8 @@ class _Tail:
     def add(self, x: Reals) -> None:
         if self.values.size == _LEVELS:
             x = x[x >= self.values[0]]
+        if not x.size:
+            return
         values, counts = (part[-_LEVELS:] for part in np.unique(x, return_counts=True))
         merged, where = np.unique(np.concatenate([self.values, values]), return_inverse=True)
         totals = np.bincount(where, np.concatenate([self.counts, counts]))
@@ -52,34 +54,46 @@ class _Tail:
 
 
 def measure_levels(recording: Recording) -> list[Levels]:
-    """Read every channel through, which also finds any sample that is not finite.
-
-    Clipping shows as a pile of I or Q values at their extreme. That holds for a 12-bit converter
-    in a 16-bit file, and after scaling to floats, but not after filtering.
-    """
+    """Read every channel through, which also finds any sample that is not finite."""
     return [_measure(recording.channel(k)) for k in range(recording.channels)]
 
 
 def _measure(channel: Recording) -> Levels:
     energy, peak, total = 0.0, 0.0, 0j
-    tails = [_Tail() for _ in range(4)]
     for (piece,) in pieces(channel, 1 << 16):
         z = piece.astype(np.complex128)
         squares = power(z)
         energy, peak = energy + float(squares.sum()), max(peak, float(squares.max()))
         total += complex(z.sum())
-        for tail, x in zip(tails, (piece.real, -piece.real, piece.imag, -piece.imag), strict=True):
-            tail.add(x)
-    largest = max(float(tail.values[-1]) for tail in tails)
-    rail = _RAIL if channel.unit == "FS" else math.inf
-    clipped = sum(tail.clipped(largest, rail) for tail in tails)
     count = channel.length
-    return Levels(math.sqrt(energy / count), math.sqrt(peak), total / count, clipped)
+    return Levels(math.sqrt(energy / count), math.sqrt(peak), total / count, count_clipped(channel))
 
 
-def clipping_warning(recording: Recording, levels: list[Levels]) -> str | None:
+def count_clipped(recording: Recording) -> int:
+    """Return how many I and Q values are piled up at their extreme.
+
+    That shows for a 12-bit converter in a 16-bit file, and after scaling to floats, but not after
+    filtering.
+    """
+    if recording.channels > 1:
+        return sum(count_clipped(recording.channel(k)) for k in range(recording.channels))
+    tails = [_Tail() for _ in range(4)]
+    for (piece,) in pieces(recording, 1 << 17):
+        if all(tail.values.size == _LEVELS for tail in tails):
+            floor = float(min(tail.values[0] for tail in tails))
+            piece = piece[(np.abs(piece.view(piece.real.dtype)) >= floor).view(np.uint16) != 0]
+        if piece.size:
+            parts = piece.real, -piece.real, piece.imag, -piece.imag
+            for tail, x in zip(tails, parts, strict=True):
+                tail.add(x)
+    largest = max(float(tail.values[-1]) for tail in tails)
+    rail = _RAIL if recording.unit == "FS" else math.inf
+    return sum(tail.clipped(largest, rail) for tail in tails)
+
+
+def clipping_warning(recording: Recording, count: int) -> str | None:
     """Return a warning if the capture is clipped, or its recorder said so; otherwise None."""
-    if count := sum(level.clipped_values for level in levels):
+    if count:
         cause = f"{count:,} I or Q values sit at their limit"
     elif recording.clipped:
         cause = "its recorder flagged an overload"

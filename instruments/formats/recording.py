@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...dsp.arrays import IQ
 from ...dsp.errors import InputError
-from .encoding import Encoding, full_scale, to_complex, to_float
+from .encoding import Encoding, full_scale, to_float
 from .storage import DiskMatrix, FileBytes, damaged
 
 MAX_CHANNELS = 64
@@ -151,8 +151,10 @@ def interleaved(
     matrix = DiskMatrix(file, offset, encoding.dtype, (length, encoding.parts * channels))
 
     def fetch(start: int, count: int) -> NDArray[Any]:
-        values = convert(matrix[start : start + count, :]).T
-        return values if encoding.parts == 1 else to_complex(values[::2], values[1::2])
+        values = convert(matrix[start : start + count, :])
+        if encoding.parts == 2:
+            values = values.view(np.result_type(values.dtype, np.complex64))
+        return values.T
 
     unit = "FS" if full_scale(encoding.dtype) else None
     return Recording(file.path, format, fetch, (length,) * channels, unit=unit)

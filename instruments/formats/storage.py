@@ -37,12 +37,16 @@ class FileBytes:
 
     def read(self, offset: int, count: int) -> bytes:
         """Return exactly `count` bytes."""
+        return self.array(offset, count).tobytes()
+
+    def array(self, offset: int, count: int) -> NDArray[np.uint8]:
+        """Return the same as an array that may be written to."""
         self.check(offset, count)
+        data = np.empty(count, np.uint8)
         with reading(self.path) as file:
             file.seek(offset)
-            data = file.read(count)
-        if len(data) < count:
-            raise damaged(self.path, "it became shorter while it was being read")
+            if file.readinto(data) < count:
+                raise damaged(self.path, "it became shorter while it was being read")
         return data
 
     def peek(self, offset: int, count: int) -> bytes:
@@ -78,7 +82,7 @@ class InflatedBytes(FileBytes):
             self._advance(cursor, 1 << 20)
         self.size = cursor.position
 
-    def read(self, offset: int, count: int) -> bytes:
+    def array(self, offset: int, count: int) -> NDArray[np.uint8]:
         self.check(offset, count)
         earlier = [c for c in [*self._marks, *self._recent] if c.position <= offset]
         cursor = max(earlier, key=lambda c: c.position).copy()
@@ -88,7 +92,7 @@ class InflatedBytes(FileBytes):
         while cursor.position < offset + count:
             parts.append(self._advance(cursor, offset + count - cursor.position))
         self._recent.append(cursor)
-        return b"".join(parts)
+        return np.frombuffer(bytearray().join(parts), np.uint8)
 
     def _advance(self, cursor: _Cursor, most: int) -> bytes:
         packed = self._file.read(cursor.source, min(1 << 16, self._end - cursor.source))
@@ -139,4 +143,4 @@ class DiskMatrix:
 
     def _run(self, first: int, count: int) -> NDArray[Any]:
         size = self.dtype.itemsize
-        return np.frombuffer(self.source.read(self.offset + first * size, count * size), self.dtype)
+        return self.source.array(self.offset + first * size, count * size).view(self.dtype)
