@@ -34,7 +34,7 @@ def forbidden_imports(path, text):
         elif isinstance(node, ast.Import | ast.ImportFrom):
             names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
             for top in (name.split(".")[0] for name in names):
-                foreign = top not in {"numpy", "scipy", "numba", *sys.stdlib_module_names}
+                foreign = top not in {"numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
                 misplaced = top == "ampbench" or HOME.get(top, layer) != layer
                 if misplaced or (layer == "dsp" and foreign):
                     yield top
