@@ -101,7 +101,7 @@ class Calibration(Settings):
         def octaves(floor: Floor) -> float:
             return abs(math.log2(floor.symbol_rate_hz / symbol_rate_hz))
 
-        point = min(self.points, key=lambda point: abs(point.frequency_hz - frequency_hz))
+        point = min(self.points, key=lambda p: (not p.floors, abs(p.frequency_hz - frequency_hz)))
         near = [floor for floor in point.floors if octaves(floor) <= 1]
         return min(near, key=octaves) if near and self.covers(frequency_hz) else None
 

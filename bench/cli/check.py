@@ -1,35 +1,77 @@
 """ampbench check"""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
-from .common import Json, print_json, printable, warn
+from .common import Json, print_json, print_table, printable, warn
 from .plans import PlanName, RigName, print_rows
+
+if TYPE_CHECKING:
+    from ...instruments.chain import Port
 
 
 def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
-    """Check a plan against a rig, and list its points and their levels. Nothing is turned on."""
+    """Check a plan against a rig; list its points and the worst case at each port. RF stays off."""
     from ...instruments.rig_file import load_rig
+    from ...instruments.settings import blame
+    from ..limits import describe
     from ..plan import load_plan
     from ..runner import swept_keys
 
     loaded, bench = load_plan(plan), load_rig(rig)
     points = loaded.points(bench)
     rows: list[dict[str, Any]] = []
+    seen: dict[str, list[Port]] = {}
+    warnings = [*loaded.warnings(points), *bench.about.warnings]
     for point in points:
-        peak_dbm = None
-        if not point.searched:
-            peak_dbm = point.input_dbm + bench.guard.papr_db(loaded.sequence.waveform(point))
-        levels = {"input_dbm": round(point.input_dbm, 9), "peak_input_dbm": peak_dbm}
+        with blame(loaded.file.name), blame(describe(point.keys)):
+            fit = bench.check(
+                loaded.sequence.waveform(point),
+                input_dbm=point.input_dbm,
+                frequency_hz=point.frequency_hz,
+                span_hz=point.span_hz,
+                searched=point.searched,
+            )
+        warnings += fit.warnings
+        for port in fit.ports:
+            seen.setdefault(port.name, []).append(port)
+        peak_dbm = fit.input_dbm + fit.route.papr_db
+        levels = {"input_dbm": round(fit.input_dbm, 9), "peak_input_dbm": peak_dbm}
         rows.append(point.keys | levels | {"searched": point.searched})
-    warnings = loaded.warnings(points)
+    ports = [_worst(cases) for cases in seen.values()]
+    if not bench.about.hardware:
+        ports = [port for port in ports if port["port"].startswith("amplifier")]
+    warnings = list(dict.fromkeys(warnings))
     warn(*warnings)
+    calibrated = all(bench.calibrated(point.frequency_hz) for point in points)
     if json:
-        print_json({"title": loaded.title, "points": rows, "warnings": warnings})
+        found = {"points": rows, "ports": ports, "calibrated": calibrated, "warnings": warnings}
+        print_json({"title": loaded.title, **found})
         return
     for row in rows:
         row["input_dbm"] = f"{'up to ' * row['searched']}{row['input_dbm']:.2f}"
     swept = swept_keys(points)
     print_rows(rows, swept, [*(["input_dbm"] * ("input_dbm" not in swept)), "peak_input_dbm"])
-    kind = "simulated rig" if bench.about.simulated else "rig"
+    print(f"\nThe worst case at each port{'' if calibrated else ' (levels are nominal)'}:")
+    print_table(
+        ["port", "mean\ndBm", "peak\ndBm", "rated\nmean", "rated\npeak", "margin\ndB"],
+        ([name, *map(_level, levels)] for name, *levels in map(dict.values, ports)),
+    )
+    kind = "rig" if bench.about.hardware else "simulated rig"
     count = f"{len(points)} point{'s' * (len(points) > 1)}"
     print(printable(f"\n{loaded.title}: {count}, fit to run on the {kind} {rig}."))
+
+
+def _worst(cases: "list[Port]") -> dict[str, Any]:
+    return {
+        "port": cases[0].name,
+        "mean_dbm": max(port.mean_dbm for port in cases),
+        "peak_dbm": max(port.peak_dbm for port in cases),
+        "max_mean_dbm": cases[0].ratings.max_input_dbm,
+        "max_peak_dbm": cases[0].ratings.max_peak_input_dbm,
+        "margin_db": min(port.margin_db for port in cases),
+    }
+
+
+def _level(value: float | None) -> str:
+    return "-" if value is None or math.isinf(value) else f"{round(value, 2) + 0:.2f}"

@@ -43,6 +43,7 @@ class Driver:
     settings_model: ClassVar[type[DriverSettings]] = DriverSettings
     limits = Limits()
     calibrated = False
+    connects_itself = False  # on first use, so that it can be turned off without `open`
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
@@ -63,6 +64,7 @@ L = TypeVar("L", bound=Link)
 class Linked(Driver, ABC, Generic[L]):
     """A driver that drops its connection at any failure, since a late reply may be on its way."""
 
+    connects_itself = True
     _link: L | None = None
 
     @abstractmethod

@@ -43,6 +43,7 @@ GAIN_MODE = Attribute("voltage0", "gain_control_mode")
 CALIBRATION = Attribute("", "calib_mode")
 _FIR = Attribute("out", "voltage_filter_fir_en")
 _LOOPBACK = Attribute("debug", "loopback")
+_SELF_TESTS = {Attribute("debug", "bist_prbs"): "0", Attribute("debug", "bist_tone"): "0 0 0 0"}
 _TONES = [Attribute(f"altvoltage{n}", "scale", True, _TX_DATA) for n in range(4)]
 _FPGA_RATES = [RATE._replace(device=_RX_DATA), RATE._replace(device=_TX_DATA, output=True)]
 
@@ -143,6 +144,7 @@ class Radio:
             self._zero_tones,  # first, since without its buffer the DAC returns to them
             self.stop,
             lambda: self.set_if_present(_LOOPBACK, 0),
+            self._end_self_tests,
         ]
         failures = []
         for step in steps:
@@ -211,6 +213,12 @@ class Radio:
     def _zero_tones(self) -> None:
         for tone in _TONES:
             self.set_if_present(tone, 0)
+
+    def _end_self_tests(self) -> None:
+        """The chip can put a tone or a PRBS of its own in place of the data."""
+        for test, off in _SELF_TESTS.items():
+            if self.has(test) and self.read(test).split()[:1] not in ([], ["0"]):
+                self.write(test, off)
 
     def _needed(self, sdr: Any, attribute: Attribute) -> Any:
         if (found := _find(sdr, attribute)) is None:

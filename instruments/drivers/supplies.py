@@ -3,10 +3,11 @@
 import math
 import re
 from abc import abstractmethod
+from contextlib import suppress
 
 from ...dsp.errors import InputError
 from ..roles import SupplyReading
-from .visa import Scpi, VisaDriver
+from .visa import RefusedError, Scpi, VisaDriver
 
 
 class _Supply(VisaDriver):
@@ -41,7 +42,10 @@ class _Supply(VisaDriver):
 
         def off(link: Scpi) -> None:
             self._select(link, channel)
-            link.set(self._switch, False)
+            # The error queue is not read: an old error must not keep us from the read-back.
+            link.query(f"{self._switch} OFF{self._separator}*OPC?")
+            if link.number(f"{self._switch}?"):
+                raise link.fault(f"still reports that output {channel} is on")
 
         self._confirm_off(off, f"Output {channel} of the supply")
 
@@ -117,7 +121,8 @@ class KeysightSupply(_Supply):
         if link.number(self._tripped):
             link.set("OUTP", False)  # clearing a trip would otherwise restore the output at once
             link.send("CURR:PROT:CLE")
-        link.set("CURR:PROT", current_limit_a, tolerance=1e-3)
+        with suppress(RefusedError):  # some models have no level of their own, and trip at CURR
+            link.set("CURR:PROT", current_limit_a, tolerance=1e-3)
         link.set("CURR:PROT:STAT", True)
 
     def _turn_on(self, link: Scpi, channel: int) -> None:

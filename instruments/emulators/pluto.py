@@ -104,6 +104,7 @@ class Pluto:
         plain(PHY, "", "xo_correction", "40000000", r"3999[2-9]\d{3}|4000[0-7]\d{3}|40008000")
         plain(PHY, "", "ensm_mode", "fdd", "fdd|alert|sleep|wait|rx|tx")
         plain(PHY, "DEBUG", "loopback", "0", "[012]")
+        plain(PHY, "DEBUG", "bist_prbs", "0", "[012]")
         for tone in TONES:
             place = f"OUTPUT {tone}"
             known[TX, place, "raw"] = lambda: int(self._source == "tones"), self._set_source
@@ -148,6 +149,7 @@ class Pluto:
     def leave_dirty(self) -> None:
         self._gain_db, self._divided = -40.0, {TX: True, RX: True}
         self.values |= {(TX, f"OUTPUT altvoltage{n}", "scale"): "0.250000" for n in (0, 2)}
+        self.values[PHY, "DEBUG", "bist_prbs"] = "1"
         self.values |= {(PHY, "DEBUG", "loopback"): "1", (PHY, "", "ensm_mode"): "alert"}
 
     def play(self, data: bytes | None) -> None:
@@ -171,6 +173,10 @@ class Pluto:
             return None
         level_dbm, carrier_hz = FULL_SCALE_DBM + self._gain_db, self._true(self._lo_hz[_TX_LO])
         fault = 1e-3 if abs(self._calibrated_hz - self._lo_hz[_TX_LO]) < 1e6 else 5e-3
+        if (
+            self.values[PHY, "DEBUG", "bist_prbs"] == "1"
+        ):  # noise at full scale, in the data's place
+            return Emission(CARRIER, level_dbm, carrier_hz)
         if self._source != "buffer" or not self.buffer:
             return Emission(
                 CARRIER, level_dbm + 20 * math.log10(self._tone_size() + fault / 3), carrier_hz

@@ -16,7 +16,7 @@ from .scpi import Instrument
 from .sensors import U2000, Nrp
 from .server import HOST, Server
 from .supplies import E36, Hmp
-from .table import GAIN_DB, PAD_DB, SATURATED_DBM, Table, decibels
+from .table import GAIN_DB, PAD_DB, SATURATED_DBM, SUPPLY_V, Table, decibels
 
 RACKS = ("pluto", "keysight", "rs")
 _FREQUENCY_HZ = 2.4e9
@@ -101,23 +101,28 @@ class Rack:
         """Return the tables of a rig file."""
         before_db, most_dbm = self._table.before_db, math.ceil(self._table.saturated_input_dbm) + 3
         return {
+            "emulated": True,
             "source": self.table("source"),
             "receiver": self.table("receiver"),
             "amplifier": {
                 "frequency_hz": _FREQUENCY_HZ,
                 "gain_db": GAIN_DB,
                 "saturated_dbm": SATURATED_DBM,
+                "saturated_input_dbm": round(self._table.saturated_input_dbm, 6),
                 "max_input_dbm": most_dbm,
                 "max_peak_input_dbm": most_dbm + 8,
             },
             "before": [{"gain_db": before_db} if before_db > 0 else {"loss_db": -before_db}],
             "after": [{"loss_db": PAD_DB}],
+            "power_meter": self.table("power_meter") | {"loss_db": PAD_DB},
+            "supply": self.table("supply"),
+            "rail": [{"channel": 1, "voltage_v": SUPPLY_V}],
         }
 
     def rig_text(self) -> str:
         """Return `rig` as TOML."""
-        lines = ["# Emulated instruments, which answer only while their emulator runs."]
-        for name, tables in self.rig().items():
+        lines = ["# These answer only while their emulator runs.", "emulated = true"]
+        for name, tables in list(self.rig().items())[1:]:
             for table in tables if isinstance(tables, list) else [tables]:
                 lines += ["", f"[[{name}]]" if isinstance(tables, list) else f"[{name}]"]
                 lines += [f"{key} = {json.dumps(value)}" for key, value in table.items()]

@@ -18,7 +18,7 @@ class Supply(Instrument):
         super().__init__(table)
         self.commands |= {
             ":MEASure[:SCALar]:VOLTage[:DC]?": lambda: f"{self._delivered(self._chosen())[0]:.3f}",
-            ":MEASure[:SCALar]:CURRent[:DC]?": lambda: f"{self._delivered(self._chosen())[1]:.4f}",
+            ":MEASure[:SCALar]:CURRent[:DC]?": lambda: f"{self._delivered(self._chosen())[1]:.5f}",
         }
 
     def reset(self) -> None:

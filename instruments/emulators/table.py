@@ -11,9 +11,10 @@ from ...dsp.arrays import IQ, Reals, power
 from ...dsp.channel import Amplifier, add_noise
 from ...dsp.channel.periodic import Lines, Response
 from ...dsp.waveform import Waveform
+from ..simulator import drawn_w
 
 GAIN_DB, SATURATED_DBM, PAD_DB = 30.0, 30.0, 40.0
-SUPPLY_V, _IDLE_A, _EFFICIENCY = 28.0, 0.05, 0.5
+SUPPLY_V, _EFFICIENCY = 28.0, 0.5
 _OVERLOAD_DB = 80.0
 
 
@@ -100,12 +101,13 @@ class Table:
 
     def current_a(self) -> float:
         """Return what the amplifier draws, once it has its voltage."""
-        return 50.0 if self.shorted else _IDLE_A + self.output_mw() / 1e3 / _EFFICIENCY / SUPPLY_V
+        output_mw = 0.0 if self.through else self.output_mw()
+        return 50.0 if self.shorted else drawn_w(output_mw, SATURATED_DBM, _EFFICIENCY) / SUPPLY_V
 
     def most_current_a(self) -> float:
         """Return a bound on `current_a` that holds for any signal short of twice saturation."""
-        most_w = 2 * 10 ** (SATURATED_DBM / 10) / 1e3
-        return math.inf if self.shorted else _IDLE_A + most_w / _EFFICIENCY / SUPPLY_V
+        most_w = drawn_w(2 * 10 ** (SATURATED_DBM / 10), SATURATED_DBM, _EFFICIENCY)
+        return math.inf if self.shorted else most_w / SUPPLY_V
 
     def receive(
         self, count: int, rate_hz: float, centre_hz: float, response: Response, noise_dbm_hz: float

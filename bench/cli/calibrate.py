@@ -1,0 +1,221 @@
+"""ampbench calibrate"""
+
+import os
+from datetime import datetime
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .common import (
+    Json,
+    check_distinct,
+    number,
+    number_option,
+    print_json,
+    print_table,
+    printable,
+    with_prefix,
+)
+from .racks import RigFile
+
+if TYPE_CHECKING:
+    from ...instruments.calibration import Calibration, Reference
+    from ...instruments.rig import Rig
+
+_MOST_CARRIERS = 1001
+_REFERENCES = ("sensor", "stated", "source", "receiver", "none")
+
+
+def calibrate(
+    rig: RigFile,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="F.json", help="By default, the rig's [calibration] file."),
+    ] = None,
+    frequency: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HZ",
+            help="A carrier, or START:STOP:STEP. May be repeated. By default, the rig's.",
+        ),
+    ] = None,
+    symbol_rate: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HZ",
+            help="Where to measure the floor. May be repeated. By default 1, 4 and 16 MBd, as far "
+            "as they fit.",
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="What gives the absolute level: sensor, stated (you read your own meter), "
+            "source, receiver or none. By default the sensor, or else a calibrated instrument.",
+        ),
+    ] = None,
+    input_dbm: Annotated[
+        float | None,
+        number_option("DBM", "The nominal level; by default, 6 dB inside the ratings."),
+    ] = None,
+    true_dbm: Annotated[
+        float | None,
+        number_option("DBM", "The power that --input-dbm truly gives, as a stated reference."),
+    ] = None,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="The through is in place: do not ask.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Measure a rig with a cable in the amplifier's place: level, response and EVM floor."""
+    from ...dsp.errors import InputError
+    from ...instruments.calibration import Calibration, save_calibration
+    from ...instruments.hardware import fingerprint
+    from ...instruments.person import confirm
+    from ...instruments.rig_file import build_rig, read_rig
+    from ...instruments.settings import lower_keys
+    from ...sequences.through import ThroughMeasurement, fitting_rates_hz
+
+    file = read_rig(rig)
+    bench = build_rig(file, through=True)
+    if not bench.about.hardware:
+        raise InputError(f"{rig} is simulated, so its levels are exact. Name a rig of instruments.")
+    named = lower_keys(file.table.get("calibration", {})).get("file")
+    known = file.folder / Path(named.replace("\\", "/")).expanduser() if named else None
+    path = out or known or Path(rig).with_suffix(".calibration.json")
+    check_distinct(("RIG", rig), ("--out", path))
+    carriers = _carriers(frequency) if frequency else [bench.about.frequency_hz or 0.0]
+    rates = sorted({number(text) for text in symbol_rate or ()}) or fitting_rates_hz(bench)
+    if min(*carriers, *rates) <= 0:
+        raise InputError("--frequency and --symbol-rate must be above 0. Correct them.")
+    if true_dbm is not None and (input_dbm is None or len(carriers) > 1):
+        raise InputError(
+            "--true-dbm is the power at one --input-dbm and one carrier. Give those, or use "
+            "--reference stated to be asked at each carrier."
+        )
+
+    def stated(frequency_hz: float, nominal_dbm: float) -> float:
+        return _asked_dbm(bench, frequency_hz, nominal_dbm) if true_dbm is None else true_dbm
+
+    basis = _reference(bench, reference, stated=true_dbm is not None)
+    job = ThroughMeasurement(bench, carriers, rates, basis, input_dbm, stated)
+    job.check()
+    if not yes:
+        try:
+            confirm(
+                bench.ask, "Put a through in the amplifier's place, and leave all else as it is."
+            )
+        except InputError as error:
+            raise InputError(f"{error} Give --yes once the through is in place.") from None
+    with bench:
+        points = job.measure()
+    source, receiver = (bench.instruments[role] for role in ("source", "receiver"))
+    calibration = Calibration(
+        created=datetime.now().astimezone().isoformat(timespec="seconds"),
+        reference=basis,
+        rig=fingerprint(source, receiver, bench.chain),
+        serials={r: bench.identities()[r].get("serial", "") for r in ("source", "receiver")},
+        points=points,
+    )
+    save_calibration(path, calibration)
+    if json:
+        print_json({"file": path, **calibration.model_dump()})
+        return
+    _print(calibration)
+    print(printable(f"\nWrote {path}: {calibration.describe()}. Put the amplifier back."))
+    if known is None or path.resolve() != known.resolve():
+        relative = dumps(Path(os.path.relpath(path, file.folder)).as_posix(), ensure_ascii=False)
+        print(printable(f"To use it, add to {rig}:\n\n[calibration]\nfile = {relative}"))
+
+
+def _carriers(texts: list[str]) -> list[float]:
+    found: set[float] = set()
+    for text in texts:
+        ends = [number(part) for part in text.split(":")]
+        if len(ends) == 3 and ends[2] > 0 and 0 <= (ends[1] - ends[0]) / ends[2] < _MOST_CARRIERS:
+            count = int((ends[1] - ends[0]) / ends[2] + 1e-9) + 1
+            found |= {ends[1], *(round(ends[0] + n * ends[2], 3) for n in range(count))}
+        elif len(ends) == 1:
+            found.add(ends[0])
+        else:
+            raise typer.BadParameter(
+                f"{text!r:.60} is no carrier, nor a rising range of up to {_MOST_CARRIERS}. Write "
+                "2.4G or 2.3G:2.5G:50M.",
+                param_hint="--frequency",
+            )
+    return sorted(found)
+
+
+def _reference(rig: "Rig", name: str | None, *, stated: bool) -> "Reference":
+    chosen: Any = name and name.strip().lower()
+    if chosen is None:
+        trusted = [role for role in ("receiver", "source") if rig.instruments[role].calibrated]
+        sensor = ["sensor"] * ("power_meter" in rig.instruments)
+        chosen = [*["stated"] * stated, *sensor, *trusted, "none"][0]
+    if chosen not in _REFERENCES or (stated and chosen != "stated"):
+        choices = "stated, to go with --true-dbm" if stated else ", ".join(_REFERENCES)
+        raise typer.BadParameter(
+            f"{name!r:.40} will not do. Choose {choices}.", param_hint="--reference"
+        )
+    if chosen in ("source", "receiver") and not rig.instruments[chosen].calibrated:
+        raise typer.BadParameter(
+            f"the {chosen}'s own levels are nominal. Choose sensor, stated or none.",
+            param_hint="--reference",
+        )
+    return chosen  # type: ignore[no-any-return]
+
+
+def _asked_dbm(rig: "Rig", frequency_hz: float, nominal_dbm: float) -> float:
+    from ...dsp.errors import InputError
+    from ...instruments.settings import to_number
+
+    question = (
+        f"A tone of nominally {nominal_dbm:+.2f} dBm is on at {with_prefix(frequency_hz, 'Hz')}. "
+        "What is its true power at the amplifier's input, in dBm?"
+    )
+    while True:
+        answer = rig.ask(question)
+        try:
+            return to_number(answer, "_dbm")
+        except InputError as error:
+            question = str(error)
+
+
+def _print(calibration: "Calibration") -> None:
+    print_table(
+        ["carrier", "input\nerror dB", "output\nerror dB"],
+        (
+            [
+                with_prefix(p.frequency_hz, "Hz"),
+                f"{p.input_error_db:+.2f}",
+                f"{p.output_error_db:+.2f}",
+            ]
+            for p in calibration.points
+        ),
+    )
+    print()
+    print_table(
+        [
+            "carrier",
+            "symbol\nrate",
+            "floor\nEVM %",
+            "floor\nMER dB",
+            "floor\nACPR dB",
+            "ripple\ndB",
+        ],
+        (
+            [
+                with_prefix(point.frequency_hz, "Hz"),
+                with_prefix(floor.symbol_rate_hz, "Bd"),
+                f"{floor.evm_rms_pct:.2f}",
+                f"{floor.mer_db:.1f}",
+                "-" if floor.acpr_db is None else f"{floor.acpr_db:.1f}",
+                f"{max(floor.response_db) - min(floor.response_db):.2f}",
+            ]
+            for point in calibration.points
+            for floor in point.floors
+        ),
+    )

@@ -1,0 +1,58 @@
+"""ampbench emulate"""
+
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Json, number_option, print_json, printable
+
+
+def emulate(
+    rack: Annotated[str, typer.Argument(metavar="RACK", help="pluto, keysight or rs.")],
+    rig_out: Annotated[Path, typer.Option(metavar="RIG.toml", help="The rig file to write.")],
+    receiver: Annotated[
+        str | None,
+        typer.Option(metavar="RACK", help="Another maker's receiver, or a second pluto."),
+    ] = None,
+    through: Annotated[
+        bool, typer.Option("--through", help="Put a cable in the amplifier's place, to calibrate.")
+    ] = False,
+    level_error_db: Annotated[
+        float, number_option("DB", "How far the source's true level lies above its stated one.")
+    ] = 0.0,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND@N",
+            help="Fail at exchange N: stall, late, disconnect, hangup, refuse, ignore, dead, "
+            "short-block, no-newline, overload or over-current. May be repeated.",
+        ),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Serve emulated instruments on 127.0.0.1, round the simulated amplifier, until stopped."""
+    from ...dsp.errors import InputError
+    from ...instruments.emulators import Rack
+    from ...instruments.formats.files import write_text
+
+    if abs(level_error_db) > 100:
+        raise InputError("--level-error-db is absurd. Give a few decibels.")
+    emulated = Rack(rack, receiver=receiver, level_error_db=level_error_db)
+    emulated.bypass(through)
+    for text in fault or ():
+        kind, _, at = text.strip().partition("@")
+        if at and not (at.isdecimal() and len(at) < 10):
+            raise InputError(f"--fault {text!r:.40}: count exchanges from 1, as in stall@40.")
+        emulated.inject(kind, at=int(at or 1))
+    with emulated:
+        write_text(rig_out, emulated.rig_text())
+        if json:
+            print_json({"rig_file": rig_out, "rig": emulated.rig()})
+        else:
+            print(printable(f"Serving on 127.0.0.1. Use --rig {rig_out}, and stop with Ctrl-C."))
+        sys.stdout.flush()
+        while True:
+            time.sleep(0.2)  # another thread may take the signal, and would not end a long sleep

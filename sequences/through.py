@@ -1,0 +1,181 @@
+"""Calibration: measuring the bench with a cable in the amplifier's place."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dsp.arrays import IQ, power
+from ..dsp.constellations import named_constellation
+from ..dsp.errors import InputError
+from ..dsp.metrics import acpr_db, measure_spectrum
+from ..dsp.receive import receive
+from ..dsp.transmit import shape
+from ..dsp.waveform import Waveform
+from ..instruments.calibration import Floor, Reference, Through
+from ..instruments.limits import hz
+from ..instruments.rig import Rig
+from ..instruments.roles import InstrumentError
+from ..instruments.settings import blame
+from ..instruments.stages import Side
+from .drive import shoot
+
+SYMBOL_RATES_HZ = (1e6, 4e6, 16e6, 64e6)  # each stands for rates from half to twice itself
+_SYMBOLS, _SPS, _ROLLOFF, _BANDS = 4096, 4, 0.3, 17
+_MARGIN_DB = 6.0  # under the ratings, since the levels are not yet known
+_FIRST_LOOK_DB = 15.0
+_MOST_ERROR_DB = 20.0
+
+
+@dataclass(frozen=True)
+class ThroughMeasurement:
+    """The level at each carrier, and the floor at the first, middle and last of them.
+
+    With the reference "stated", `true_dbm` is given the carrier and the nominal input while the
+    tone plays, and returns the power that is truly there.
+    """
+
+    rig: Rig
+    frequencies_hz: Sequence[float]
+    symbol_rates_hz: Sequence[float]
+    reference: Reference
+    input_dbm: float | None = None
+    true_dbm: Callable[[float, float], float] | None = None
+
+    def check(self) -> None:
+        """Refuse what the rig cannot do, before anything is on."""
+        if self.reference == "sensor" and "power_meter" not in self.rig.instruments:
+            raise InputError("The rig has no [power_meter]. Add one, or choose another reference.")
+        for frequency_hz in self.frequencies_hz:
+            signals = [_modulated(rate_hz)[0] for rate_hz in self.symbol_rates_hz]
+            for sent in [self._tone(), *signals]:
+                with blame(hz(frequency_hz)):
+                    level_dbm = self._level_dbm(frequency_hz)
+                    self.rig.check(sent, input_dbm=level_dbm, frequency_hz=frequency_hz)
+
+    def measure(self, on_point: Callable[[Through], object] = lambda point: None) -> list[Through]:
+        """Measure each carrier, on a rig that is open."""
+        points, count = [], len(self.frequencies_hz)
+        for n, frequency_hz in enumerate(self.frequencies_hz):
+            level_dbm, input_error_db, output_error_db = self._levels(frequency_hz)
+            rates_hz = self.symbol_rates_hz if n in (0, count // 2, count - 1) else ()
+            points.append(
+                Through(
+                    frequency_hz=frequency_hz,
+                    input_dbm=level_dbm,
+                    input_error_db=input_error_db,
+                    output_error_db=output_error_db,
+                    floors=[self._floor(frequency_hz, rate_hz) for rate_hz in rates_hz],
+                )
+            )
+            on_point(points[-1])
+        return points
+
+    def _tone(self) -> Waveform:
+        return Waveform(np.ones(16384, np.complex64), _SPS * min(self.symbol_rates_hz))
+
+    def _level_dbm(self, frequency_hz: float) -> float:
+        if self.input_dbm is not None:
+            return self.input_dbm
+        ceiling_dbm = self.rig.ceiling_dbm(_modulated(1e6)[0], frequency_hz)
+        return math.floor(min(ceiling_dbm, self.rig.levels.knee_dbm) - _MARGIN_DB)
+
+    def _levels(self, frequency_hz: float) -> tuple[float, float, float]:
+        rig, tone, level_dbm = self.rig, self._tone(), self._level_dbm(frequency_hz)
+        # A first look at a low level, in case the amplifier is still there.
+        low_dbm = max(level_dbm - _FIRST_LOOK_DB, rig.guard.route(tone, frequency_hz).lowest_dbm)
+        for input_dbm in low_dbm, level_dbm:
+            shot = shoot(rig, tone, input_dbm, frequency_hz)
+            gain_db = shot.output_dbm - shot.input_dbm
+            if gain_db > min(max(rig.levels.gain_db / 2, 4), _MOST_ERROR_DB):
+                raise InstrumentError(
+                    f"The through has a gain of {gain_db:.1f} dB at {hz(frequency_hz)}. Check that "
+                    "the amplifier is out of the path, and the rig's stages and full_scale_dbm."
+                )
+        true_dbm = self._true_dbm(frequency_hz, shot.input_dbm, shot.output_dbm)
+        errors_db = true_dbm - shot.input_dbm, true_dbm - shot.output_dbm
+        if not max(map(abs, errors_db)) <= _MOST_ERROR_DB:
+            raise InstrumentError(
+                f"At {hz(frequency_hz)} the through should carry {shot.input_dbm:+.1f} dBm; the "
+                f"receiver finds {shot.output_dbm:+.1f} and the reference {true_dbm:+.1f}. That is "
+                "too far out to correct. Check the cables, and the stages of the rig."
+            )
+        return shot.input_dbm, *errors_db
+
+    def _true_dbm(self, frequency_hz: float, input_dbm: float, output_dbm: float) -> float:
+        if self.reference == "stated" and self.true_dbm is not None:
+            return self.true_dbm(frequency_hz, input_dbm)
+        if self.reference != "sensor":
+            return output_dbm if self.reference == "receiver" else input_dbm
+        found_dbm, chain = self.rig.meter_dbm(), self.rig.chain
+        assert found_dbm is not None and chain.meter is not None
+        read_dbm = found_dbm + Side.of(chain.to_meter, frequency_hz, before=False).gains_db()[0]
+        if read_dbm < chain.meter.level_dbm[0]:
+            raise InstrumentError(
+                f"The power sensor reads {read_dbm:+.1f} dBm, below its range. Raise --input-dbm, "
+                "or connect it with less loss and say so in [power_meter]."
+            )
+        return found_dbm
+
+    def _floor(self, frequency_hz: float, symbol_rate_hz: float) -> Floor:
+        sent, labels = _modulated(symbol_rate_hz)
+        capture = shoot(self.rig, sent, self._level_dbm(frequency_hz), frequency_hz).capture
+        self.rig.off()
+        samples, rate_hz = capture.samples[0], capture.sample_rate_hz
+        got = receive(
+            samples,
+            rate_hz,
+            symbol_rate_hz=symbol_rate_hz,
+            rolloff=_ROLLOFF,
+            constellation=named_constellation("16qam"),
+            reference=labels,
+            train=True,
+        )
+        if not got.locked:
+            raise InstrumentError(
+                f"The receiver did not lock on the through at {hz(frequency_hz)}. {got.failure} "
+                "Check the cables, or raise --input-dbm."
+            )
+        width_hz, center_hz = (1 + _ROLLOFF) * symbol_rate_hz, float(got.figures["offset_hz"])
+        sides_db = acpr_db(
+            measure_spectrum(samples, rate_hz, real_carrier=False),
+            center_hz=center_hz,
+            width_hz=width_hz,
+            offset_hz=width_hz,
+            adjacent_width_hz=width_hz,
+        )
+        seen = [side for side in sides_db if side is not None]
+        whole = len(seen) == 2 and 3 * width_hz <= self.rig.usable_hz(rate_hz)
+        centred = samples * np.exp(-2j * np.pi * center_hz / rate_hz * np.arange(samples.size))
+        gain_db = 10 * np.log10(_band_powers(centred) / _band_powers(sent.samples))
+        return Floor(
+            symbol_rate_hz=symbol_rate_hz,
+            evm_rms_pct=float(got.figures["evm_rms_pct"]),
+            mer_db=float(got.figures["mer_db"]),
+            acpr_db=float(max(seen)) if whole else None,
+            offset_hz=((np.arange(_BANDS) - _BANDS // 2) / _BANDS * symbol_rate_hz)
+            .round()
+            .tolist(),
+            response_db=(gain_db - np.median(gain_db)).round(3).tolist(),
+        )
+
+
+def fitting_rates_hz(rig: Rig) -> list[float]:
+    """Return those of the usual symbol rates that the rig can pass, or else one that it can."""
+    widths = [stage.settings.bandwidth_hz or math.inf for stage in rig.chain.before]
+    most_hz = min(rig.usable_hz(1e12), rig.chain.source.bandwidth_hz, *widths)
+    return [rate for rate in SYMBOL_RATES_HZ if _SPS * rate <= most_hz] or [most_hz / _SPS]
+
+
+def _modulated(symbol_rate_hz: float) -> tuple[Waveform, np.ndarray]:
+    labels = np.random.default_rng(1).integers(16, size=_SYMBOLS)
+    samples = shape(named_constellation("16qam").points[labels], sps=_SPS, rolloff=_ROLLOFF)
+    return Waveform(samples.astype(np.complex64), _SPS * symbol_rate_hz), labels
+
+
+def _band_powers(period: IQ) -> np.ndarray:
+    """Return the power of one period in equal bands across the symbol rate."""
+    lines = np.fft.fftshift(power(np.fft.fft(period)))
+    inside = lines[(period.size - _SYMBOLS) // 2 :][:_SYMBOLS]
+    return np.array([band.sum() for band in np.array_split(inside, _BANDS)], np.float64)
