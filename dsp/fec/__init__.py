@@ -3,6 +3,8 @@
 from .catalogue import Modcod, coded_modulation, modcods, named_modcod
 from .codes import Code, dvb_code
 from .link import CodedModulation
+from .receiver import receive_frames
+from .transmitter import transmit_frames
 from .trials import best_bit_order, count_errors, find_threshold
 
 __all__ = [
@@ -16,4 +18,6 @@ __all__ = [
     "find_threshold",
     "modcods",
     "named_modcod",
+    "receive_frames",
+    "transmit_frames",
 ]

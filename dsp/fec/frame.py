@@ -1,0 +1,200 @@
+"""One frame, from filtered samples to data.
+
+Each likely path of the carrier is put to the decoder. While it fails, its beliefs refine the phase,
+the equaliser and the rings, for as long as that helps. A decoded frame is encoded again, so that
+it is measured against the symbols that were really sent.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..arrays import IQ, Bits, Ints, Reals, mean_power, power
+from ..constellations import Constellation
+from ..receive.demap import llrs
+from .carrier import likely_paths, needed_esn0_db, tracked, turned
+from .catalogue import Modcod
+from .codes import Decoded
+from .link import CodedModulation
+from .physical import SLOT, Layout, headers
+from .sync import Mark
+
+REACH = 20  # of the equaliser on each side, in half symbols
+PLAIN = np.eye(2 * REACH + 1, dtype=np.complex64)[REACH]
+
+_FIT_SYMBOLS = 8192
+_FREE_TAPS = 1.3 * REACH  # the others lie outside the band
+_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    """A frame's data symbols at the constellation's scale, and what was learnt from them.
+
+    `bits` and `labels` are None if it did not decode. `error` and `plain_error` are energies.
+    """
+
+    symbols: IQ
+    phases: Reals
+    taps: IQ
+    bits: Bits | None = None
+    labels: Ints | None = None
+    iterations: int = 0
+    error: float = 0.0
+    plain_error: float = 0.0
+
+    @property
+    def frequency(self) -> float:
+        """The carrier's mean frequency, in cycles a symbol."""
+        return float(self.phases[-1] - self.phases[0]) / (2 * np.pi * (self.phases.size - 1))
+
+
+class Frame:
+    """Samples at two a symbol, from REACH before a header to REACH after the next one, if heard."""
+
+    def __init__(
+        self, samples: IQ, layout: Layout, modcod: Modcod, following: Mark | None, scrambler: IQ
+    ) -> None:
+        self.modcod, self.link, self.data = modcod, modcod.link, layout.data
+        self.known, self.scrambler = layout.known, scrambler[: layout.length]
+        if following:
+            self.known = np.r_[self.known, headers()[following.pls]]
+            self.scrambler = np.r_[self.scrambler, scrambler[:SLOT]]
+        samples = samples[: 2 * (self.known.size + REACH) - 1]
+        self.samples = samples / np.float32(math.sqrt(mean_power(samples)) or 1)
+        # LLRs for the noise at threshold are the best there, and good enough anywhere above it.
+        self.variance = 10 ** (-needed_esn0_db(modcod) / 10)
+
+    def hear(self, taps: IQ, frequency: float, *, trusted: bool, patient: bool) -> Heard:
+        """Decode from these taps and this frequency. If not `patient`, try the first path only."""
+        output = self._equalized(taps)
+        header = output[:SLOT] * self.known[:SLOT].conj()
+        header *= turned(-2 * np.pi * frequency * np.arange(SLOT))
+        total = mean_power(output[self.data]) + 1e-20
+        noise = min(float(np.var(header)) / total, self.variance / (1 + self.variance))
+        scale = np.float32(1 / math.sqrt(total * (1 - noise)))
+        output *= scale
+        first = None
+        paths = likely_paths(output, self.known, self.modcod, frequency, trusted=trusted)
+        for rank, phases in enumerate(paths):
+            rounds = _ROUNDS if patient and rank < 2 else 0
+            heard = self._attempt(output, taps * scale, phases, rounds)
+            if heard.bits is not None or not patient:
+                return heard
+            first = first or heard
+        assert first is not None
+        return first
+
+    def _attempt(self, output: IQ, taps: IQ, phases: Reals, rounds: int) -> Heard:
+        shape, variance, least = self.link.constellation, self.variance, math.inf
+        for remaining in range(rounds, -1, -1):
+            symbols = (output * turned(-phases))[self.data]
+            odds = llrs(symbols, shape, variance)
+            decoded = self.link.decode(odds)
+            if decoded.good[0]:
+                return self._measured(decoded, output, taps, phases)
+            if not remaining:
+                break
+            means, shape, noise = _expected(self.link, symbols, shape, variance, odds, decoded)
+            if noise > 0.995 * least:
+                break
+            least, variance = noise, max(noise, self.variance)
+            targets = self.known.copy()
+            targets[self.data] = means
+            targets[self.known != 0] *= _gain(output * turned(-phases), self.known)
+            phases = tracked(output * targets.conj(), phases)
+            taps = self._fitted(taps, output, targets * turned(phases))
+            output = self._equalized(taps)
+            # The fit shrinks its output, by as much as it leaves of the noise.
+            scale = np.float32(math.sqrt((1 + noise) / (mean_power(output[self.data]) + 1e-20)))
+            output, taps = output * scale, taps * scale
+        return Heard(symbols, phases, taps)
+
+    def _measured(self, decoded: Decoded, output: IQ, taps: IQ, phases: Reals) -> Heard:
+        labels = self.link.encode(decoded.bits)[0]
+        sent = self.link.constellation.points.astype(np.complex64)[labels]
+        targets = self.known.copy()
+        targets[self.data] = sent
+        level = output * turned(-phases)
+        # Headers and pilots need not share the data's gain: an amplifier treats them otherwise.
+        targets[self.known != 0] *= _gain(level, self.known) / _gain(level[self.data], sent)
+        phases = tracked(output * targets.conj(), phases)
+        taps = self._fitted(taps, output, targets * turned(phases))
+        back = turned(-phases[self.data])
+        symbols, plain = (self._equalized(each)[self.data] * back for each in (taps, PLAIN))
+        symbols, plain = symbols / _gain(symbols, sent), plain / _gain(plain, sent)
+        # The taps take up a little of the noise that they were fitted on, and add to the rest.
+        share = 1 + _FREE_TAPS * (1 / min(_FIT_SYMBOLS, sent.size) - 2 / sent.size)
+        errors = (sent.size * mean_power(each - sent) for each in (symbols, plain))
+        iterations = int(decoded.iterations[0])
+        return Heard(
+            symbols,
+            phases,
+            taps,
+            decoded.bits[0],
+            labels,
+            iterations,
+            next(errors) / share,
+            *errors,
+        )
+
+    def _equalized(self, taps: IQ) -> IQ:
+        """Return the descrambled symbols."""
+        if taps is PLAIN:
+            return self.samples[REACH:-REACH:2] * self.scrambler.conj()
+        weights = taps.conj()
+        output: IQ = np.correlate(self.samples[::2], weights[::2])
+        output += np.correlate(self.samples[1::2], weights[1::2])
+        return output * self.scrambler.conj()
+
+    def _fitted(self, taps: IQ, output: IQ, targets: IQ) -> IQ:
+        """Return the taps that bring the output nearest to the targets, at the data symbols."""
+        count = min(_FIT_SYMBOLS, self.data.size)
+        rows = self.data[np.arange(count) * self.data.size // count]
+        windows = sliding_window_view(self.samples, PLAIN.size)[2 * rows]
+        errors = (targets[rows] - output[rows]) * self.scrambler[rows]
+        conjugate = windows.conj().T
+        gram = (conjugate @ windows).astype(np.complex128) + 1e-5 * count * np.eye(PLAIN.size)
+        # Starting from the plain filter each time, taps outside the band cannot creep away.
+        pull = conjugate @ errors + 1e-5 * count * (PLAIN * taps[REACH] - taps)
+        better: IQ = (taps + np.linalg.solve(gram, pull)).astype(np.complex64)
+        return better
+
+
+def _gain(symbols: IQ, sent: IQ) -> complex:
+    return complex(np.vdot(sent, symbols) / np.vdot(sent, sent).real) or 1.0
+
+
+def _expected(
+    link: CodedModulation,
+    symbols: IQ,
+    shape: Constellation,
+    variance: float,
+    odds: Reals,
+    decoded: Decoded,
+) -> tuple[IQ, Constellation, float]:
+    """Return each symbol's expected value, the rings as they arrive, and the noise variance."""
+    told = np.clip(link.by_symbol(decoded.llrs, 15)[0] - np.clip(odds, -15.75, 15.75), -8, 8)
+    points = shape.points.astype(np.complex64)
+    ones = shape.bits_from_labels(np.arange(shape.order)).reshape(shape.order, -1).T
+    weights = np.vstack([2 * points.real / variance, 2 * points.imag / variance, -1.0 * ones])
+    logs = np.column_stack([symbols.real, symbols.imag, told]) @ weights.astype(np.float32)
+    logs -= power(points) / variance
+    chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
+    chances /= chances.sum(axis=1, keepdims=True)
+    counts, sums = chances.sum(axis=0), symbols.real @ chances + 1j * (symbols.imag @ chances)
+    # An amplifier's gain is a smooth function of the radius.
+    nominal = link.constellation.points
+    basis = nominal[:, None] * np.abs(nominal)[:, None] ** np.arange(3)
+    root = np.sqrt(counts + 1e-3)
+    fitted = basis @ np.linalg.lstsq(basis * root[:, None], sums / root, rcond=1e-3)[0]
+    explained = 2 * np.vdot(fitted, sums).real - counts @ power(fitted)
+    signal = mean_power(fitted)
+    noise = (mean_power(symbols) - explained / symbols.size) / (signal + 1e-12)
+    if not 0.1 < signal < 10 or np.unique(fitted).size < fitted.size:
+        return symbols, shape, math.inf
+    arrived = Constellation(fitted)
+    points = arrived.points.astype(np.complex64)
+    return chances @ points.real + 1j * (chances @ points.imag), arrived, max(float(noise), 1e-6)
