@@ -1,25 +1,29 @@
 """The run folder: all that was measured, and all that is needed to report on it again."""
 
 import csv
+import hashlib
 import io
 import json
 import os
 import re
+import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import BaseFileLock, FileLock, Timeout
 
+from ..dsp.arrays import Traces
 from ..dsp.errors import InputError
 from ..dsp.waveform import Waveform
 from ..instruments.capture import Capture
 from ..instruments.formats import atomic_write, write_capture, write_text, write_waveform
 from ..instruments.formats.files import PathLike, check_version, reading
-from ..instruments.formats.text import parse_json, read_json
+from ..instruments.formats.text import read_json
 from ..instruments.settings import SettingsFile
-from ..reports.document import Document, Point
 from ..sequences.sequence import Result, Row
 from .plain import plain
 
@@ -28,6 +32,15 @@ FORMAT, VERSION = "ampbench-run", 1
 
 def _json(value: Any, indent: int | None = None) -> str:
     return json.dumps(plain(value), indent=indent, allow_nan=False) + "\n"
+
+
+def digests(file: SettingsFile) -> dict[str, str]:
+    """Return the SHA-256 of each file that a plan or rig names."""
+    found = {}
+    for name, path in file.named.items():
+        with reading(path) as named:
+            found[name] = hashlib.sha256(named.read()).hexdigest()
+    return found
 
 
 def _cell(value: Any) -> Any:
@@ -54,12 +67,37 @@ class RunFolder:
             (path / "rows.jsonl").touch(exist_ok=False)  # of two runs that start together, one wins
         except FileExistsError:
             raise InputError(
-                f"{path} already exists, and a run never overwrites. Name a new or empty folder."
+                f"{path} already exists, and a run never overwrites. Name a new or empty folder"
+                + (", or add --resume to finish that run." if cls(path).begun else ".")
             ) from None
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{path} cannot be made: {cause}. Name another folder.") from error
         return cls(path)
+
+    @property
+    def begun(self) -> bool:
+        """Whether a run has claimed the folder."""
+        return os.path.isfile(self.path / "rows.jsonl")  # noqa: PTH113, which never raises
+
+    def lock(self) -> BaseFileLock:
+        """Keep other runs out until the lock is released, or this process ends."""
+        lock = FileLock(self.path / ".lock", thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"Another run is still writing to {self.path}. Let it finish, or stop it."
+            ) from None
+        except OSError as error:
+            raise self._unwritable(error) from error
+        return lock
+
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(
+            f"{self.path} cannot be written: {error.strerror}. The rows so far are kept. Check "
+            "its permissions and the free space, then add --resume."
+        )
 
     def keep_inputs(self, kind: str, file: SettingsFile) -> Row:
         """Copy a "plan" or "rig" and the files that it names; return its entry in run.json."""
@@ -70,7 +108,7 @@ class RunFolder:
             copies[name] = f"inputs/{kind}-{number}-{source.name[-100:]}"
             with reading(source) as original, atomic_write(self.path / copies[name]) as copy:
                 copy.write(original.read())
-        return {"name": file.name, "settings": file.table, "files": copies}
+        return {"name": file.name, "settings": file.table, "files": copies, "sha256": digests(file)}
 
     def write_record(self, record: Mapping[str, Any]) -> None:
         """Replace run.json."""
@@ -102,10 +140,17 @@ class RunFolder:
                 log.flush()
                 os.fsync(log.fileno())
         except OSError as error:
-            raise InputError(
-                f"{self.path} cannot be written: {error.strerror}. The rows so far are kept. "
-                "Check the free space."
-            ) from error
+            raise self._unwritable(error) from error
+
+    def cut_to(self, count: int) -> None:
+        """Keep `count` rows, and drop what a crash left of the next."""
+        try:
+            with (self.path / "rows.jsonl").open("r+b") as log:
+                log.truncate(sum(len(log.readline()) for _ in range(count)))
+            with suppress(FileNotFoundError):
+                shutil.rmtree(self.path / "points" / str(count))
+        except OSError as error:
+            raise self._unwritable(error) from error
 
     def write_table(self, rows: list[Row]) -> None:
         """Write results.csv."""
@@ -120,6 +165,8 @@ class RunFolder:
     def record(self) -> Row:
         """Read run.json."""
         path = self.path / "run.json"
+        if self.path.is_dir() and not path.exists():
+            raise InputError(f"{self.path} holds no run.json. Name the --out folder of a run.")
         record = read_json(path)
         if not isinstance(record, dict) or record.get("format") != FORMAT:
             raise InputError(f"{path} is not the record of a run. Name a run's folder.")
@@ -129,22 +176,34 @@ class RunFolder:
     def rows(self) -> list[Row]:
         """Read the rows, less a last one that a crash cut short."""
         path = self.path / "rows.jsonl"
-        return [parse_json(path, line) for line in path.read_text("utf-8").split("\n")[:-1]]
+        try:
+            lines = path.read_bytes().split(b"\n")[:-1]
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Restore it.") from error
+        rows = []
+        for number, line in enumerate(lines, 1):
+            row = None
+            with suppress(ValueError, RecursionError):
+                row = json.loads(line)
+            if isinstance(row, dict):
+                rows.append(row)
+            elif number < len(lines):  # a power cut can leave rubbish, but only at the end
+                raise InputError(f"{path}, line {number}, is damaged. Restore it, or run anew.")
+        return rows
 
-    def document(self) -> Document:
-        """Return the run as a report takes it, from the folder alone."""
-        record, points = self.record(), []
-        for index, row in enumerate(self.rows()):
-            folder = self.path / "points" / str(index)
-            details = read_json(folder / "details.json")
-            with np.load(folder / "traces.npz") as traces:
-                points.append(Point(details["label"], row, dict(traces), details["stages"]))
-        return Document(
-            title=record["title"],
-            kind=record["sequence"],
-            version=record["ampbench_version"],
-            points=points,
-            nominal=any(point.row.get("calibrated") is False for point in points),
-            **{key: record[key] for key in ("verdict", "simulated", "created", "conditions")},
-            **{key: record[key] for key in ("swept", "limits", "summary", "warnings")},
-        )
+    def details(self, index: int) -> Row:
+        """Read a point's label, stages and warnings. They may have been deleted."""
+        path = self.path / "points" / str(index) / "details.json"
+        found = read_json(path) if path.exists() else {}
+        return {"label": "", "stages": [], "warnings": []} | found
+
+    def traces(self, index: int) -> Traces:
+        """Read a point's traces, if they are there."""
+        path = self.path / "points" / str(index) / "traces.npz"
+        try:
+            with path.open("rb") as file, np.load(file) as traces:
+                return dict(traces)
+        except FileNotFoundError:
+            return {}
+        except Exception as error:  # zipfile, zlib and numpy each have their own
+            raise InputError(f"{path} is damaged ({error}). Restore it, or delete it.") from error

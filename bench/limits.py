@@ -11,10 +11,9 @@ from pydantic import BeforeValidator, Field
 from ..dsp.errors import InputError, suggest
 from ..instruments.settings import Settings, as_list, blame, lower_keys, to_number
 from ..sequences.sequence import Row
+from .trust import doubt, floor_key
 
 _RANK = ("pass", "inconclusive", "fail")
-# These rest on an absolute level, as does every key in dBm.
-_ABSOLUTE = ("ibo_db", "obo_db", "gain_db", "psnr_db")
 
 
 class LimitSettings(Settings):
@@ -61,12 +60,17 @@ def _same(key: str, wanted: Any, found: Any) -> bool:
 
 @dataclass(frozen=True)
 class Limit:
-    """Bounds on one figure, in the rows that have the values of `where`."""
+    """Bounds on one figure, in the rows that have the values of `where`.
+
+    A `summary` limit is on a figure over many rows, such as P1dB. `step` is a datasheet's.
+    """
 
     key: str
     min: float | None
     max: float | None
     where: Mapping[str, list[Any]]
+    summary: bool = False
+    step: str | None = None
 
     @classmethod
     def of(cls, key: str, given: LimitSettings, figures: Collection[str]) -> "Limit":
@@ -74,7 +78,7 @@ class Limit:
         with blame(f"limits.{key:.60}"):
             if key not in figures:
                 hint = suggest(key, figures) or f" Choose from: {', '.join(figures)}."
-                raise InputError(f"The rows have no such figure.{hint}")
+                raise InputError(f"This sequence has no such figure.{hint}")
             low, high = (None if v is None else to_number(v, key) for v in (given.min, given.max))
             if low is None and high is None:
                 raise InputError("It has no bound. Give min, max or both.")
@@ -88,6 +92,8 @@ class Limit:
 
     def covers(self, row: Row) -> bool:
         """Say whether the limit applies to a row. A drive level is matched as it was planned."""
+        if row.get("skipped") or (self.step is not None and row.get("step") != self.step):
+            return False
         return all(
             any(_same(key, value, row.get(f"target_{key}", row.get(key))) for value in values)
             for key, values in self.where.items()
@@ -105,12 +111,12 @@ class Limit:
         margin = self.margin(row.get(self.key))
         if row.get("locked") is False:
             return "fail" if margin is not None and margin < 0 else "inconclusive", "no lock"
+        if reason := row.get(f"{self.key}_doubt"):
+            return "inconclusive", str(reason)
         if margin is None:
             return "inconclusive", "the figure is missing"
-        if row.get("clipped"):
-            return "inconclusive", "the capture is clipped"
-        if row.get("calibrated") is False and (self.key.endswith("_dbm") or self.key in _ABSOLUTE):
-            return "inconclusive", "the level is nominal, not calibrated"
+        if reason := doubt(row, self.key):
+            return "inconclusive", reason
         if margin < 0:
             over = self.max is not None and row[self.key] > self.max
             return "fail", "above the maximum" if over else "below the minimum"
@@ -118,18 +124,22 @@ class Limit:
             return "inconclusive", "the planned output was not reached"
         ends = [self.margin(row.get(f"{self.key}_{end}")) for end in ("low", "high")]
         if any(end is not None and end < 0 for end in ends):
-            return "inconclusive", "the 95 % interval crosses the limit, so send more symbols"
+            more = ", so send more symbols" * (not self.key.endswith("_db"))
+            return "inconclusive", "the 95 % interval crosses the limit" + more
         return "pass", ""
 
     def outcome(self, rows: Sequence[Row], *, finished: bool = True) -> Row:
         """Return the verdict over all the rows, with the figure and margin of the worst one."""
         stated = {"key": self.key, "where": describe(self.where), "min": self.min, "max": self.max}
+        stated |= {"step": self.step} if self.step else {}
         found: list[Row] = [
             {
                 "measured": row.get(self.key),
                 "margin": self.margin(row.get(self.key)),
                 **dict(zip(("verdict", "reason"), self.judge(row), strict=True)),
-                "row": index,
+                "row": None if self.summary else index,
+                "frequency_hz": row.get("frequency_hz"),
+                "floor": row.get(floor_key(self.key)),
             }
             for index, row in enumerate(rows)
             if self.covers(row)
@@ -145,15 +155,44 @@ class Limit:
         return stated | result | {"rows": len(found)}
 
 
+def outcomes(limits: Iterable[Limit], rows: Sequence[Row], summary: Row | None) -> list[Row]:
+    """Judge each limit. There is no `summary` until the run has finished."""
+    groups = _summary_rows(summary, rows) if summary else []
+    return [
+        limit.outcome(groups if limit.summary else rows, finished=summary is not None)
+        for limit in limits
+    ]
+
+
+def _summary_rows(summary: Row, rows: Sequence[Row]) -> list[Row]:
+    """Return each group of a summary, with the faults of the rows that it rests on."""
+    found = []
+    for step, part in summary.get("steps", {None: summary}).items():
+        for group in part.get("groups", [part]):
+            keys = {"step": step} | {key: group[key] for key in group.keys() & {"frequency_hz"}}
+            own = [row for row in rows if all(row.get(key) == keys[key] for key in keys)]
+            calibrated = not any(row.get("calibrated") is False for row in own)
+            clipped = any(row.get("clipped") for row in own)
+            found.append({"step": step, "calibrated": calibrated, "clipped": clipped} | group)
+    return found
+
+
 def row_verdict(limits: Iterable[Limit], row: Row) -> str | None:
     """Return a row's worst verdict, or None if no limit applies to it."""
-    verdicts = [limit.judge(row)[0] for limit in limits if limit.covers(row)]
+    verdicts = [limit.judge(row)[0] for limit in limits if not limit.summary and limit.covers(row)]
     return worst(verdicts) if verdicts else None
 
 
 def run_verdict(outcomes: Iterable[Row], rows: Sequence[Row]) -> str:
     """Return the verdict of a finished run. With no lock at all, or a level missed, none passes."""
-    doubtful = all(row.get("locked") is False for row in rows) or any(
+    steps: dict[str | None, list[Row]] = {}
+    for row in rows:
+        steps.setdefault(row.get("step"), []).extend([] if row.get("skipped") else [row])
+    doubtful = any(all(map(_is_empty, step)) for step in steps.values()) or any(
         row.get("levelled") is False for row in rows
     )
     return worst([*(o["verdict"] for o in outcomes), "inconclusive" if doubtful else "pass"])
+
+
+def _is_empty(row: Row) -> bool:
+    return row.get("locked") is False or bool(row.get("output_dbm_doubt"))

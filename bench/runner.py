@@ -1,80 +1,114 @@
 """Running a plan on a rig. Nothing here knows which sequence or which instruments it has."""
 
+import threading
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime
-from importlib.metadata import version
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..dsp.errors import InputError
 from ..instruments.formats.files import PathLike
 from ..instruments.rig import Rig
 from ..instruments.rig_file import DEFAULT_RIG, load_rig
-from ..sequences.sequence import Point, Row
+from ..instruments.settings import blame
+from ..sequences.sequence import Point, Result, Row
+from . import schedule
 from .folder import RunFolder
-from .limits import describe, row_verdict, run_verdict
+from .limits import describe, outcomes, row_verdict, run_verdict
 from .plain import plain
 from .plan import Plan, load_plan
+from .record import check_same, check_same_instruments, new_record, now, swept_keys
+from .trust import bench_entries
+from .workers import check_workers, executor, one_thread
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def swept_keys(points: list[Point]) -> list[str]:
-    """Return every key that tells points apart, in the order of the plan's loops."""
-    return list(dict.fromkeys(key for point in points for key in point.keys))
+__all__ = ["Run", "run", "swept_keys"]
 
 
 class Run:
     """One run. Making it checks the whole plan and claims the folder; nothing is turned on."""
 
-    def __init__(self, plan: Plan, rig: Rig, out: PathLike | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        rig: Rig,
+        out: PathLike | None,
+        *,
+        resume: bool = False,
+        workers: int = 1,
+        scheduler: str | None = None,
+        serial_number: str | None = None,
+        operator: str | None = None,
+    ) -> None:
+        check_workers(workers, scheduler)
+        if resume and out is None:
+            raise InputError("There is no folder to resume. Give the run's own as out.")
         self.plan, self.rig, self.points = plan, rig, plan.points(rig)
         self.rows: list[Row] = []
         self.stopped: str | None = None  # why the run ended early
+        self.record = new_record(plan, rig, self.points, serial_number, operator)
+        self.folder: RunFolder | None = None
+        # Of this sitting, and so no part of the record.
+        self.notes: list[str] = []
+        self._pool = None if workers == 1 and scheduler is None else (workers, scheduler)
+        self._portable = (
+            not rig.about.hardware and rig.about.file is not None and not rig.interlocks
+        )
+        if self._pool and not self._portable:
+            kind = "A hardware rig" if rig.about.hardware else "A rig built in Python"
+            self.notes.append(f"{kind} is serial: its points are measured one at a time, here.")
         self._noted: dict[str, list[int]] = {}  # each warning of a point, and its rows
-        levels = rig.levels
-        stated = {
-            "Small-signal gain": f"{levels.gain_db:.4g} dB",
-            "Saturation": f"{levels.saturated_input_dbm:+.2f} dBm in, "
-            f"{levels.saturated_dbm:+.2f} dBm out, for one unmodulated carrier",
-        }
-        self.record: Row = {
-            "ampbench_version": version("ampbench"),
-            "title": plan.title,
-            "sequence": plan.kind,
-            "created": datetime.now().astimezone().isoformat(timespec="seconds"),
-            "simulated": rig.about.simulated,
-            "verdict": "aborted",  # until the last row is in, which is true of a crash too
-            "planned_points": len(self.points),
-            "swept": swept_keys(self.points),
-            "conditions": plan.sequence.conditions() | {"Rig": rig.about.conditions | stated},
-            "limits": [limit.outcome([], finished=False) for limit in plan.limits],
-            "summary": {},
-            "warnings": plan.warnings(self.points),
-        }
-        self.folder = None if out is None else RunFolder.create(out)
-        if self.folder:
-            for kind, file in ("plan", plan.file), ("rig", rig.about.file):
-                self.record[kind] = file and self.folder.keep_inputs(kind, file)
-            self.folder.write_record(self.record)
+        self._storing, self._ended = threading.Lock(), False
+        self._held = ExitStack()
+        if out is not None:
+            with ExitStack() as held:
+                self._claim(RunFolder(Path(out)), resume, held)
+                self._held = held.pop_all()
+
+    def _claim(self, folder: RunFolder, resume: bool, held: ExitStack) -> None:
+        self.folder = folder if resume and folder.begun else RunFolder.create(folder.path)
+        held.callback(folder.lock().release)
+        if resume and ((folder.path / "run.json").exists() or folder.rows()):
+            self._take_up(folder)
+        else:
+            for kind, file in ("plan", self.plan.file), ("rig", self.rig.about.file):
+                self.record[kind] = file and folder.keep_inputs(kind, file)
+        folder.write_record(self.record)
+
+    def _take_up(self, folder: RunFolder) -> None:
+        old, new, self.rows = folder.record(), self.record, folder.rows()
+        with blame(folder.path):
+            check_same(old, new, self.plan.file, self.rig.about.file)
+            if len(self.rows) > len(self.points):
+                raise InputError("It has more rows than its plan has points. Name a new folder.")
+        folder.cut_to(len(self.rows))
+        sitting = [{"at": now(), "row": len(self.rows), "operator": new["operator"]}]
+        kept = ("created", "finished", "serial_number", "operator", "instruments", "plan", "rig")
+        new |= {key: old.get(key) for key in kept}
+        new["resumed"] = old.get("resumed", []) + sitting * (len(self.rows) < len(self.points))
+        for index in range(len(self.rows)):
+            self._note(index, folder.details(index)["warnings"])
 
     def measure(self, on_point: Callable[[Point], object] = lambda point: None) -> None:
         """Measure every point. Whatever stops it, RF goes off first and the rows are kept."""
-        try:
-            with self.rig:
-                for point in self.points:
-                    on_point(point)
-                    self._measure(point)
-        except BaseException as error:
-            cause = str(error) if isinstance(error, Exception) else "It was interrupted."
-            self.stopped = f"The run stopped at row {len(self.rows)}. {cause}"
-            with suppress(InputError):  # a full disk must not hide why the run stopped
-                self._finish()
-            raise
-        self._finish()
+        with self._held:
+            try:
+                if len(self.rows) < len(self.points):
+                    with one_thread(), self._workers() as pool:
+                        self._measure(pool, on_point)
+                self._summarise()
+            except BaseException as error:
+                cause = str(error) if isinstance(error, Exception) else "It was interrupted."
+                self.stopped = f"The run stopped at row {len(self.rows)}. {cause}"
+                with suppress(InputError):  # a full disk must not hide why the run stopped
+                    self._finish()
+                raise
+            self._finish()
 
     def report(self) -> None:
         """Write the report from the folder. A failure is only a warning: nothing is lost."""
@@ -82,39 +116,75 @@ class Run:
             return
         try:
             from ..reports import write_report
+            from .documents import run_document
 
-            write_report(self.folder.document(), self.folder.path)
+            write_report(run_document(self.folder), self.folder.path)
         except Exception as error:
-            self.record["warnings"].append(
+            self.notes.append(
                 f"The report could not be written ({type(error).__name__}: {error}). The "
-                f"measurements are safe in {self.folder.path}."
+                f"measurements are safe in {self.folder.path}; `ampbench report` tries again."
             )
-            with suppress(InputError):
-                self.folder.write_record(self.record)
 
-    def _measure(self, point: Point) -> None:
-        sequence, index = self.plan.sequence, len(self.rows)
-        result = sequence.analyse(point, sequence.acquire(point, self.rig))
-        row = plain(point.keys | result.row | {"simulated": self.rig.about.simulated})
-        row["verdict"] = row_verdict(self.plan.limits, row)
-        if self.folder:
-            stored = replace(result, row=row)
-            self.folder.add(index, describe(point.keys), stored, captures=self.plan.store_captures)
-        self.rows.append(row)
-        for warning in result.warnings:
+    @contextmanager
+    def _workers(self) -> Iterator[Executor | None]:
+        owners = {self.plan.sequence.owner(point) for point in self.points}
+        if self._pool is None or not (self._portable or any(each.spreads for each in owners)):
+            yield None
+            return
+        with executor(*self._pool) as pool:
+            for owner in owners:
+                owner.executor = pool if owner.spreads else None
+            yield pool
+
+    def _measure(self, pool: Executor | None, begin: schedule.Begin) -> None:
+        plan, rig, first = self.plan, self.rig, len(self.rows)
+        if pool and self._portable and rig.about.file and not plan.sequence.spreads:
+            schedule.shared(plan, rig.about.file, self.points, first, pool, begin, self._keep)
+            return
+        with rig:
+            if self.rows:
+                check_same_instruments(self.record["instruments"] or {}, rig.identities())
+            self.record["instruments"] = rig.identities()
+            if self.folder and rig.about.hardware:
+                self.folder.write_record(self.record)
+            schedule.in_turn(plan.sequence, self.points[first:], rig, begin, self._keep)
+
+    def _keep(self, result: Result) -> None:
+        with self._storing:
+            if self._ended:  # an analysis that outlived its run
+                return
+            index = len(self.rows)
+            keys = self.points[index].keys
+            row = plain(keys | result.row | {"simulated": self.rig.about.simulated})
+            row |= bench_entries(row, self.rig)
+            row["verdict"] = row_verdict(self.plan.limits, row)
+            if self.folder:
+                stored = replace(result, row=row)
+                self.folder.add(index, describe(keys), stored, captures=self.plan.store_captures)
+            self.rows.append(row)
+            self._note(index, result.warnings)
+
+    def _note(self, index: int, texts: list[str]) -> None:
+        for warning in texts:
             self._noted.setdefault(warning, []).append(index)
 
+    def _summarise(self) -> None:
+        record, rows = self.record, self.rows
+        record["summary"] = plain(self.plan.sequence.summarise(rows))
+        record["limits"] = outcomes(self.plan.limits, rows, record["summary"])
+        record["verdict"] = run_verdict(record["limits"], rows)
+        record["finished"] = record["finished"] or now()
+
     def _finish(self) -> None:
-        record, rows, stopped = self.record, self.rows, self.stopped
-        record["limits"] = [limit.outcome(rows, finished=not stopped) for limit in self.plan.limits]
+        with self._storing:
+            self._ended = True
+        record, rows = self.record, self.rows
         for warning, indices in self._noted.items():
             listed = ", ".join(map(str, indices[:8])) + (" and more" if indices[8:] else "")
             record["warnings"].append(f"Row{'s' * (len(indices) > 1)} {listed}: {warning}")
-        if stopped:
-            record["warnings"].append(stopped)
-        else:
-            record["summary"] = plain(self.plan.sequence.summarise(rows))
-            record["verdict"] = run_verdict(record["limits"], rows)
+        if self.stopped:
+            record |= {"verdict": "aborted", "limits": outcomes(self.plan.limits, rows, None)}
+            record["warnings"].append(self.stopped)
         if self.folder:
             self.folder.write_record(record)
             self.folder.write_table(rows)
@@ -125,22 +195,38 @@ def run(
     *,
     rig: PathLike | Mapping[str, Any] | Rig = DEFAULT_RIG,
     out: PathLike | None = None,
+    resume: bool = False,
+    workers: int = 1,
+    scheduler: str | None = None,
+    serial_number: str | None = None,
+    operator: str | None = None,
 ) -> "pd.DataFrame":
     """Run a plan, and return its rows.
 
     `plan` and `rig` are each a TOML file, a built-in name or a dict of the same keys. With `out`,
-    the run folder and its report are written there. The table's `attrs` hold the "verdict", the
-    "limits", the "summary" and the "warnings".
+    the run folder and its report are written there. The other arguments are the options of
+    `ampbench run`. The table's `attrs` hold the "verdict", the "limits", the "summary" and the
+    "warnings".
     """
     import pandas as pd
 
-    job = Run(load_plan(plan), rig if isinstance(rig, Rig) else load_rig(rig), out)
+    job = Run(
+        load_plan(plan),
+        rig if isinstance(rig, Rig) else load_rig(rig),
+        out,
+        resume=resume,
+        workers=workers,
+        scheduler=scheduler,
+        serial_number=serial_number,
+        operator=operator,
+    )
     job.measure()
     job.report()
-    for warning in job.record["warnings"]:
+    for warning in [*job.record["warnings"], *job.notes]:
         warnings.warn(warning, stacklevel=2)
     table = pd.DataFrame(job.rows)
-    table = table.astype({key: float for key in job.plan.sequence.figures if _empty(table, key)})
+    figures = {key for point in job.points for key in job.plan.sequence.owner(point).figures}
+    table = table.astype({key: float for key in figures if _empty(table, key)})
     table.attrs = {key: job.record[key] for key in ("verdict", "limits", "summary", "warnings")}
     return table
 

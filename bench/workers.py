@@ -54,6 +54,16 @@ def check_workers(workers: int, scheduler: str | None) -> None:
         )
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep linear algebra to one thread, as in a worker: more would sum in another order."""
+    import scipy.linalg  # noqa: F401, since only a library that is loaded can be limited
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 def width(pool: Executor | None) -> int:
     """Return how many tasks an executor runs at once."""
     return int(getattr(pool, "width", 1))

@@ -18,6 +18,7 @@ class Point:
     row: Mapping[str, Any]
     traces: Traces = field(default_factory=dict)
     stages: Sequence[Mapping[str, Any]] = ()
+    row_number: int | None = None  # in the run's table, where that is not its place in a document
 
     @property
     def unlocked(self) -> bool:
@@ -35,8 +36,9 @@ class Document:
     `conditions` holds groups ("Signal", "Rig") of label and text. `swept` names the row keys that
     the plan varies, "case" and "repeat" among them. Each of `limits` has the keys key, where
     (text), min, max, measured (the worst), margin, verdict and reason. `summary` holds figures
-    over all rows, by keys that end in their unit. `nominal` says that the powers in dBm were never
-    calibrated.
+    over all rows, by keys that end in their unit, or under "groups" a row of them for each sweep.
+    `nominal` says that the powers in dBm were never calibrated. `parts` are the steps of a
+    datasheet or the runs of a comparison, and one that is `nested` stands inside another's report.
     """
 
     title: str
@@ -52,3 +54,5 @@ class Document:
     summary: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     nominal: bool = False
+    parts: Sequence["Document"] = ()
+    nested: bool = False

@@ -36,7 +36,7 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
         "format": FORMAT,
         "title": shorten(title, 600),
         "short_title": shorten(title, 75),
-        "byline": f"{_date(document.created)} · ampbench {document.version}",
+        "byline": f"{date_text(document.created)} · ampbench {document.version}",
         "marks": marks,
         "blocks": [_block(block, pictures) for block in reversed(kept)],
     }
@@ -94,7 +94,7 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _date(created: str) -> str:
+def date_text(created: str) -> str:
     try:
         return datetime.fromisoformat(created).strftime("%Y-%m-%d %H:%M %Z").strip()
     except ValueError:

@@ -111,6 +111,58 @@ _KNOWN = {
     "symbol_rate_hz": Quantity("Symbol rate", "Bd"),
     "offset_hz": Quantity("Carrier offset", "Hz"),
     "rolloff": Quantity("Roll-off"),
+    "small_signal_gain_db": Quantity(
+        "Small-signal gain",
+        "dB",
+        "The mean gain over the lowest 10 dB of the sweep. Where it plainly bends there already, "
+        "the bend is followed to zero power.",
+    ),
+    "ip1db_dbm": Quantity(
+        "Input P1dB", "dBm", "The input at which the gain is 1 dB under the small-signal gain."
+    ),
+    "op1db_dbm": Quantity("Output P1dB", "dBm", "Input P1dB plus small-signal gain, less 1 dB."),
+    "psat_dbm": Quantity(
+        "Psat", "dBm", "The highest output, once it rises by under 0.1 dB for a dB of input."
+    ),
+    "psat_input_dbm": Quantity("Input at Psat", "dBm"),
+    "max_output_dbm": Quantity("Highest output", "dBm"),
+    "dc_power_w": Quantity("DC power", "W", "Drawn from all the amplifier's rails."),
+    "efficiency_pct": Quantity("Efficiency", "%", "Output power over DC power."),
+    "pae_pct": Quantity("PAE", "%", "Output less input power, over DC power."),
+    "phase_shift_deg": Quantity("Phase shift", "°"),
+    "am_pm_deg_per_db": Quantity("AM/PM", "°/dB"),
+    "worst_am_pm_deg_per_db": Quantity(
+        "Worst AM/PM", "°/dB", "The steepest slope of phase against input power, of either sign."
+    ),
+    "worst_am_pm_input_dbm": Quantity("Input at worst AM/PM", "dBm"),
+    "min_gain_db": Quantity("Lowest gain", "dB"),
+    "max_gain_db": Quantity("Highest gain", "dB"),
+    "flatness_db": Quantity("Flatness", "dB", "The highest gain in the band less the lowest."),
+    "tilt_db": Quantity("Tilt", "dB", "The rise across the band of a line fitted to the gain."),
+    "tone_dbm": Quantity("Each tone", "dBm", "The mean output of the two tones."),
+    "im3_dbc": Quantity("IM3", "dBc", "The stronger of 2f1 − f2 and 2f2 − f1, against one tone."),
+    "im5_dbc": Quantity("IM5", "dBc", "The stronger of 3f1 − 2f2 and 3f2 − 2f1, against one tone."),
+    "oip3_dbm": Quantity(
+        "OIP3",
+        "dBm",
+        "One tone's output plus half of |IM3|, at the lowest level from which IM3 rises 3 dB a dB "
+        "(within 0.3) and lies 20 dB clear of the noise.",
+    ),
+    "iip3_dbm": Quantity("IIP3", "dBm", "One tone's input plus half of |IM3|, at the same level."),
+    "im3_slope": Quantity("IM3 slope", "dB/dB"),
+    "oip3_at_output_dbm": Quantity("Taken at an output of", "dBm"),
+    "npr_db": Quantity(
+        "NPR", "dB", "Output density beside the notch, over that in the middle 80 % of it."
+    ),
+    "peak_npr_db": Quantity("Highest NPR", "dB"),
+    "peak_npr_obo_db": Quantity("OBO at highest NPR", "dB"),
+    "mask_margin_db": Quantity(
+        "Mask margin", "dB", "How far the spectrum lies under the mask, where it comes nearest."
+    ),
+    "mask_offset_hz": Quantity("Nearest at", "Hz"),
+    "mask_density_db": Quantity("Density there", "dB"),
+    "elapsed_s": Quantity("Time on", "s"),
+    "gain_drift_db": Quantity("Gain drift", "dB", "The highest gain of a soak less its lowest."),
     "equalizer": Quantity("Equaliser"),
     "phase_window_symbols": Quantity("Phase window", "symbols"),
 }
@@ -126,6 +178,9 @@ def quantity(key: str, *, nominal: bool = False) -> Quantity:
     if found is None and key.startswith(TARGET):
         measured = quantity(key.removeprefix(TARGET))
         found = Quantity(f"{measured.label}, planned", measured.unit)
+    elif found is None and key.startswith("floor_"):
+        measured = quantity(key.removeprefix("floor_"))
+        found = Quantity(f"{measured.label} floor", measured.unit)
     elif found is None:
         words = key.replace(".", "_").split("_")
         unit = _UNITS[words.pop()] if len(words) > 1 and words[-1] in _UNITS else ""
@@ -170,7 +225,8 @@ def value_text(key: str, value: Any, *, exact: bool = False) -> str:
     if found is None:
         return str(value)
     if unit in _PREFIXED:
-        scale, letter = prefix(found if unit == "s" else max(abs(found), 1))
+        found = found if exact or unit == "s" else round(found, 2) + 0.0  # no 2.7e-05 Hz, nor -0
+        scale, letter = prefix(min(abs(found), 1) if unit == "s" else max(abs(found), 1))
         digits = 12 if exact else 7 if key == "symbol_rate_hz" else 5
         return f"{found / scale:.{digits}g} {letter}{unit}"
     if {"ber", "ser", "fer"} & set(key.split("_")) and not unit and found:
@@ -182,7 +238,9 @@ def value_text(key: str, value: Any, *, exact: bool = False) -> str:
         return f"{found:.12g}"
     if unit == "bit/symbol" or (unit == "%" and abs(found) < 1):
         return f"{found:z.3f}"
-    return f"{found:z.2f}" if unit.startswith("dB") or unit in ("%", "°") else f"{found:.4g}"
+    return (
+        f"{found:z.2f}" if unit.startswith("dB") or unit in ("%", "°", "°/dB") else f"{found:.4g}"
+    )
 
 
 def with_unit(key: str, value: Any, *, exact: bool = False, nominal: bool = False) -> str:
@@ -213,8 +271,10 @@ def _setting_text(key: str, value: Any) -> str:
         return "no added noise" if key in NOISES else ""
     if key == "predistortion":
         return "no predistortion" if value == "none" else f"{value} predistortion"
-    if key in ("case", "constellation"):
+    if key in ("case", "constellation", "run"):
         return str(value)
+    if key == "frequency_hz" or key.endswith("_v"):
+        return with_unit(key, value, exact=True)
     return f"{label} {with_unit(key, value, exact=True)}"
 
 

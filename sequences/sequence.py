@@ -95,6 +95,10 @@ class Sequence(ABC):
         """Return figures over all the rows, or under "groups" a row of them for each sweep."""
         return {}
 
+    def owner(self, point: Point) -> "Sequence":
+        """Return the sequence that measures a point: this one, unless it chains others."""
+        return self
+
     def implied_limits(self) -> dict[str, Row]:
         """Return the limits that follow from the settings, each as a plan would give it."""
         return {}

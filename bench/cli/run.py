@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import Json, Status, console, print_json, printable, warn
-from .plans import OUT_HELP, PlanName, RigName, figure_text, print_rows
+from .plans import OUT_HELP, PlanName, RigName, print_limits, print_rows, print_summary
+from .workers import Scheduler, Workers
 
 if TYPE_CHECKING:
     from ...sequences.sequence import Point
@@ -17,6 +18,17 @@ def run(
     plan: PlanName,
     out: Annotated[Path, typer.Option(metavar="DIR", help=OUT_HELP)],
     rig: RigName = "dvb-ka",
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Finish the run that was stopped in DIR.")
+    ] = False,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
+    serial_number: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Of the unit under test, for the record.")
+    ] = None,
+    operator: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Who runs the test, for the record.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run a plan on a rig, judge its limits and write a report."""
@@ -24,18 +36,34 @@ def run(
     from ..plan import load_plan
     from ..runner import Run
 
-    job = Run(load_plan(plan), load_rig(rig), out)
-    early = list(job.record["warnings"])
+    job = Run(
+        load_plan(plan),
+        load_rig(rig),
+        out,
+        resume=resume,
+        workers=workers,
+        scheduler=scheduler,
+        serial_number=serial_number,
+        operator=operator,
+    )
+    carry_out(job, json=json)
+
+
+def carry_out(job: "Run", *, json: bool) -> None:
+    """Measure with a progress bar, write the report, print the outcome and exit by the verdict."""
+    early = [*job.record["warnings"], *job.notes]
     warn(*early)
     try:
         _measure(job)
     finally:
-        warn(*(text for text in job.record["warnings"] if text not in [*early, job.stopped]))
+        late = [*job.record["warnings"], *job.notes]
+        warn(*(text for text in late if text not in [*early, job.stopped]))
         if json:
-            shown = ("verdict", "simulated", "limits", "summary", "warnings")
-            print_json({key: job.record[key] for key in shown} | {"rows": job.rows, "folder": out})
+            shown = {key: job.record[key] for key in ("verdict", "simulated", "limits", "summary")}
+            folder = job.folder and job.folder.path
+            print_json(shown | {"warnings": late, "rows": job.rows, "folder": folder})
         else:
-            _print_run(job, out)
+            _print_run(job)
     if job.record["verdict"] != "pass":
         raise typer.Exit(Status.NOT_MET)
 
@@ -48,14 +76,22 @@ def _measure(job: "Run") -> None:
 
     label = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), label)
-    screen = console(stderr=True)
+    screen, ask = console(stderr=True), job.rig.ask
     with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as bar:
-        task = bar.add_task("", total=len(job.points))
+        task = bar.add_task("", total=len(job.points), completed=len(job.rows))
 
         def show(point: "Point") -> None:
             text = printable(describe(point.keys))[: max(screen.width - 42, 10)]
             bar.update(task, completed=len(job.rows), description=text)
 
+        def ask_in_the_clear(question: str) -> str:
+            bar.stop()  # or it would paint over the question
+            try:
+                return ask(question)
+            finally:
+                bar.start()
+
+        job.rig.ask = ask_in_the_clear if screen.is_terminal else ask
         try:
             job.measure(show)
         except InstrumentError as error:
@@ -66,19 +102,18 @@ def _measure(job: "Run") -> None:
             job.report()
 
 
-def _print_run(job: "Run", out: Path) -> None:
-    record = job.record
+def _print_run(job: "Run") -> None:
+    record, plan = job.record, job.plan
     print(printable(record["title"] + " (simulated)" * record["simulated"]))
-    figures = [key for key in job.plan.sequence.headline if key not in record["swept"]]
-    print_rows(job.rows, record["swept"], figures)
-    print()
-    for limit in record["limits"]:
-        bounds = " and ".join(f"{e} {limit[e]:g}" for e in ("min", "max") if limit[e] is not None)
-        found = f"worst {figure_text(limit['key'], limit['measured'])}" if limit["rows"] else ""
-        found = "; ".join(filter(None, [found, limit["reason"]]))
-        where = f"\n{'':14}where {limit['where']}" if limit["where"] else ""
-        print(printable(f"{limit['verdict']:<13} {limit['key']}, {bounds}: {found}{where}"))
+    if not plan.steps:
+        figures = [key for key in plan.sequence.headline if key not in record["swept"]]
+        print_rows(job.rows, record["swept"], figures)
+    print_summary(record["summary"])
+    print_limits(record["limits"])
     unjudged = " (the plan sets no limits)" * (not record["limits"] and not job.stopped)
     print(f"\nVerdict: {record['verdict'].upper()}{unjudged}")
-    kept = [out / name for name in ("report.html", "report.pdf", "results.csv")]
-    print(printable("".join(f"  {path}\n" for path in kept if path.exists())), end="")
+    if job.folder:
+        kept = [job.folder.path / name for name in ("report.html", "report.pdf", "results.csv")]
+        print(printable("".join(f"  {path}\n" for path in kept if path.exists())), end="")
+        if job.stopped and job.rows:
+            print("To go on from here, give the same command with --resume.")

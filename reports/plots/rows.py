@@ -65,8 +65,8 @@ def against(
         return None
 
     def draw(axes: Axes) -> None:
-        x_scale, x_label = _axis(document, shown, x)
-        y_scale, y_label = _axis(document, shown, y)
+        x_scale, x_label = axis(document, shown, x)
+        y_scale, y_label = axis(document, shown, y)
         for index, (label, points) in enumerate(shown.items()):
             xs, ys = column(points, x) / x_scale, column(points, y) / y_scale
             groups = _repeats(document, points, x)
@@ -99,7 +99,7 @@ def error_ratio(
         return None
 
     def draw(axes: Axes) -> None:
-        scale, x_label = _axis(document, shown, x)
+        scale, x_label = axis(document, shown, x)
         log_y(axes)
         for index, (label, points) in enumerate(shown.items()):
             points = sorted(points, key=lambda point: number(point.row.get(x)) or 0)
@@ -115,8 +115,8 @@ def error_ratio(
         if (column(everything, "ber") == 0).any():
             axes.plot([], [], "v", color=INK, mfc="white", ms=4.5, label="No errors: upper bound")
         _draw_limits(axes, document, "ber", 1)
-        bounds = [bound for bound in _bounds(document, "ber") if bound > 0]
-        decades = np.log10([*levels[levels > 0], *bounds])
+        limited = [bound for bound in bounds(document, "ber") if bound > 0]
+        decades = np.log10([*levels[levels > 0], *limited])
         axes.set_ylim(
             10 ** np.floor(decades.min() - 0.3), min(10 ** np.ceil(decades.max() + 0.1), 1)
         )
@@ -152,11 +152,15 @@ def _mean(values: Reals) -> float:
     return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
 
 
-def _axis(document: Document, curves: Curves, key: str) -> tuple[float, str]:
+def axis(document: Document, curves: Curves, key: str) -> tuple[float, str]:
+    """Return the scale of an axis, and its label."""
     found = quantity(key, nominal=document.nominal)
-    if found.unit not in ("Hz", "Bd"):
+    if found.unit not in ("Hz", "Bd", "s"):
         return 1.0, found.axis
-    top = max(np.nanmax(np.abs(column(points, key))) for points in curves.values())
+    top = np.nanmax(np.abs(np.concatenate([[0], *(column(c, key) for c in curves.values())])))
+    if found.unit == "s":
+        scale, unit = (3600.0, "h") if top > 10800 else (60.0, "min") if top > 180 else (1.0, "s")
+        return scale, f"{found.label} ({unit})"
     scale, letter = prefix(max(top, 1))
     return scale, f"{found.label} ({letter}{found.unit})"
 
@@ -168,7 +172,8 @@ def _style(index: int, label: str, count: int) -> dict[str, Any]:
     )
 
 
-def _bounds(document: Document, key: str) -> list[float]:
+def bounds(document: Document, key: str) -> list[float]:
+    """Return the limits on a figure that hold at every point."""
     keys = ("acpr_db", "acpr_lower_db", "acpr_upper_db") if key == "acpr_db" else (key,)
     limits = [each for each in document.limits if each.get("key") in keys and not each.get("where")]
     found = {number(limit.get(side)) for limit in limits for side in ("min", "max")}
@@ -176,7 +181,7 @@ def _bounds(document: Document, key: str) -> list[float]:
 
 
 def _draw_limits(axes: Axes, document: Document, key: str, scale: float) -> None:
-    for index, bound in enumerate(_bounds(document, key)):
+    for index, bound in enumerate(bounds(document, key)):
         line = axes.axhline(bound / scale, color=RED, linestyle="--", linewidth=0.9)
         if not index:
             line.set_label("Limit")

@@ -17,7 +17,7 @@ from ..document import Document
 from ..plots.rows import column
 from ..quantities import TARGET
 
-_NOT_SECTIONS = ("front", "parts")
+_NOT_SECTIONS = ("front", "parts", "sweeps")
 
 
 def section(kind: str) -> Callable[[Document], Iterable[Block]]:

@@ -9,7 +9,7 @@ from ..document import Document
 from ..quantities import MISSING, Row, is_missing, number, quantity, value_text, with_unit
 from .parts import counted
 
-_TONES: dict[str, Tone] = {"pass": "good", "fail": "bad", "inconclusive": "warn", "aborted": "bad"}
+TONES: dict[str, Tone] = {"pass": "good", "fail": "bad", "inconclusive": "warn", "aborted": "bad"}
 _MOST_KEY_FIGURES = 8
 _MOST_WARNINGS = 12
 
@@ -18,15 +18,32 @@ def front(
     document: Document, figures: Sequence[KeyFigure] = (), verdict: Notice | None = None
 ) -> Iterator[Block]:
     """Yield the opening. The document's summary comes before the section's own `figures`."""
-    yield verdict or _verdict(document)
     summary = {
         quantity(key).label: with_unit(key, value, nominal=document.nominal)
         for key, value in document.summary.items()
-        if not is_missing(value)
+        if not is_missing(value) and not isinstance(value, dict | list)
+        if not key.endswith("_doubt")
     }
-    room = _MOST_KEY_FIGURES - len(figures)
+    room = max(_MOST_KEY_FIGURES - len(figures), 0)
     cards = [KeyFigure(*item) for item in summary.items() if len(item[1]) <= 20][:room]
+    for card in cards:
+        del summary[card.label]
+    facts = Facts({**({"Summary": summary} if summary else {}), **document.conditions})
+    if document.nested:
+        # Over several runs, a lowest or highest figure would belong to none of them.
+        yield from () if "run" in document.swept else (KeyFigures([*cards, *figures]), facts)
+        return
+    yield verdict or verdict_notice(document)
     yield KeyFigures([*cards, *figures])
+    yield from notices(document)
+    yield Heading("Limits")
+    yield _limits(document)
+    yield Heading("Conditions")
+    yield facts
+
+
+def notices(document: Document) -> Iterator[Notice]:
+    """Yield what a reader must know before trusting a figure."""
     if document.simulated:
         yield Notice("Simulated", "These figures come from a model, not from hardware.", "warn")
     if document.nominal:
@@ -37,17 +54,13 @@ def front(
         yield Notice("Warning", warning, "warn")
     if more := len(warnings[_MOST_WARNINGS:]):
         yield Notice("Warning", f"The run's record holds {counted(more, 'more warning')}.", "warn")
-    for card in cards:
-        del summary[card.label]
-    yield Heading("Conditions")
-    yield Facts({**({"Summary": summary} if summary else {}), **document.conditions})
-    yield Heading("Limits")
-    yield _limits(document)
 
 
-def _verdict(document: Document) -> Notice:
-    count, limits = len(document.points), document.limits
-    sentences = [f"{counted(count, 'point')} measured."]
+def verdict_notice(document: Document) -> Notice:
+    count = sum(not point.row.get("skipped") for point in document.points)
+    limits = document.limits
+    unit = document.conditions.get("Test", {}).get("Serial number")
+    sentences = [f"{counted(count, 'point')} measured{f' on unit {unit}' if unit else ''}."]
     if document.verdict == "aborted":
         sentences = [f"The run stopped early, after {counted(count, 'point')}."]
     if unlocked := sum(point.unlocked for point in document.points):
@@ -66,19 +79,27 @@ def _verdict(document: Document) -> Notice:
         if names:
             sentences.append(f"{word}: {'; '.join(dict.fromkeys(names))}.")
     lead = (document.verdict or "measured").capitalize()
-    return Notice(lead, " ".join(sentences), _TONES.get(lead.lower(), "plain"), large=True)
+    return Notice(lead, " ".join(sentences), TONES.get(lead.lower(), "plain"), large=True)
 
 
 def _limits(document: Document) -> Table:
     columns = [Column("Figure", width="word"), Column("Verdict", width="word")]
     columns += [Column("Where", width="prose")]
-    columns += [Column(label) for label in ("Min", "Max", "Worst", "Margin")]
+    columns += [Column(label) for label in ("Min", "Max", "Worst", "Floor", "Margin")]
     columns += [Column("Remark", width="prose")]
-    rows = [_limit(limit, document.nominal) for limit in document.limits]
-    if not any(row[-1].text for row in rows):
-        columns, rows = columns[:-1], [row[:-1] for row in rows]
+    found = [limit_cells(limit, document) for limit in document.limits]
+    columns = [column for column in columns if any(column.label in cells for cells in found)]
+    rows = [[cells.get(column.label, Cell("")) for column in columns] for cells in found]
     caption = "The margin is how far the worst point lies inside its limit."
     return Table(columns, rows, caption)
+
+
+def spoken(limit: Row, document: Document) -> str:
+    """Return where a limit holds and, among several carriers, at which it came nearest."""
+    where, at_hz = _where(str(limit.get("where") or "")), limit.get("frequency_hz")
+    several = len({point.row.get("frequency_hz") for point in document.points}) > 1
+    at = f"worst at {with_unit('frequency_hz', at_hz, exact=True)}" if at_hz and several else ""
+    return ", ".join(filter(None, [where, at * (limit.get("rows", 0) > 1)]))
 
 
 def _where(text: str) -> str:
@@ -88,14 +109,26 @@ def _where(text: str) -> str:
     'case hot, IBO 12 or 9 dB'
     """
 
-    def spoken(match: re.Match[str]) -> str:
+    def in_words(match: re.Match[str]) -> str:
         found = quantity(match[1])
+        if found.unit in ("Hz", "Bd"):  # typed as 2.4e9, or with a unit of its own
+            return f"{found.phrase} " + re.sub(
+                r"[\d.e+-]{3,}(?= or |$)", lambda n: _hertz(match[1], n[0]), match[2]
+            )
         return f"{found.phrase} {match[2]} {found.unit}".rstrip()
 
-    return re.sub(r"(\w+) = (.+?)(?=, \w+ = |$)", spoken, text)
+    return re.sub(r"(\w+) = (.+?)(?=, \w+ = |$)", in_words, text)
 
 
-def _limit(limit: Row, nominal: bool) -> list[Cell]:
+def _hertz(key: str, text: str) -> str:
+    try:
+        return with_unit(key, float(text), exact=True)
+    except ValueError:
+        return text
+
+
+def limit_cells(limit: Row, document: Document) -> dict[str, Cell]:
+    """Return a limit's outcome by column. A floor or a remark that it lacks is left out."""
     key, verdict = str(limit["key"]), str(limit.get("verdict") or MISSING)
     worst = value_text(key, limit.get("measured"))
     if key in ("ber", "ser") and limit.get("measured") == 0:
@@ -106,13 +139,16 @@ def _limit(limit: Row, nominal: bool) -> list[Cell]:
         if found and not margin.strip("0."):  # a near miss must not read as no miss
             margin = f"{abs(found):.1g}"
         margin = ("-" if found < 0 else "+") + margin
-    tone = _TONES.get(verdict, "plain")
-    return [
-        Cell(quantity(key, nominal=nominal).axis),
-        Cell(verdict.capitalize(), tone),
-        Cell(_where(str(limit.get("where") or "every point"))),
-        *(Cell(value_text(key, limit.get(side), exact=True)) for side in ("min", "max")),
-        Cell(worst),
-        Cell(margin),
-        Cell(str(limit.get("reason") or "")),
-    ]
+    tone = TONES.get(verdict, "plain")
+    cells = {
+        "Figure": Cell(quantity(key, nominal=document.nominal).axis),
+        "Verdict": Cell(verdict.capitalize(), tone),
+        "Where": Cell(spoken(limit, document) or "every point"),
+        "Min": Cell(value_text(key, limit.get("min"), exact=True)),
+        "Max": Cell(value_text(key, limit.get("max"), exact=True)),
+        "Worst": Cell(worst),
+        "Margin": Cell(margin),
+    }
+    if number(limit.get("floor")) is not None:
+        cells["Floor"] = Cell(value_text(key, limit["floor"]))
+    return cells | ({"Remark": Cell(str(limit["reason"]))} if limit.get("reason") else {})

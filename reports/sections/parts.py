@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..blocks import Block, Cell, Column, Figures, Heading, Table
 from ..document import Document, Point
 from ..plots import receiver, signal
+from ..plots.rows import varied
 from ..quantities import (
     MISSING,
     NOISES,
@@ -38,7 +39,9 @@ def row_tables(
     `without` names settings that do not bear on these keys. Lines that then repeat are dropped.
     """
     points, settings = document.points, [key for key in document.swept if key not in without]
-    keys = [key for key in present(points, keys) if key not in settings]
+    # A setting that never changes says nothing here, once it stands among the conditions.
+    settings = [key for key in settings if key != "spacing_hz" or key in varied(document, points)]
+    keys = [key for key in present(points, _with_floors(keys)) if key not in settings]
     if not keys:
         return
     tables = -(-len(keys) // max(_MOST_COLUMNS - len(settings), 4))
@@ -47,15 +50,32 @@ def row_tables(
         shown = [*settings, *keys[start : start + each]]
         columns = [Column("Point"), *(_column(document, key) for key in shown)]
         rows = [
-            [Cell(str(index)), *(_cell(point, key, key in settings) for key in shown)]
+            [
+                Cell(str(index if point.row_number is None else point.row_number)),
+                *(_cell(point, key, key in settings) for key in shown),
+            ]
             for index, point in enumerate(points)
         ]
-        if len(settings) < len(document.swept):
+        if set(without) & set(document.swept):
             firsts: dict[tuple[Cell, ...], list[Cell]] = {}
             for row in rows:
                 firsts.setdefault(tuple(row[1:]), row)
             rows = list(firsts.values())
-        yield Table(columns, rows, caption if start + each >= len(keys) else "")
+        reasons = {point.row.get(f"{key}_doubt") for point in points for key in shown} - {None}
+        marked = f" ? marks a figure in doubt: {'; '.join(sorted(map(str, reasons)))}."
+        text = caption * (start + each >= len(keys)) + marked * bool(reasons)
+        yield Table(columns, rows, text.strip())
+
+
+def _with_floors(keys: Iterable[str]) -> list[str]:
+    """Set the bench's own floor beside each figure, and after the second of a pair."""
+    pairs = ([key, "floor_" + key.replace("_upper", "")] for key in keys)
+    return [key for pair in pairs for key in pair]
+
+
+def point_number(document: Document, point: Point) -> int:
+    """Return a point's row in results.csv."""
+    return list(document.points).index(point) if point.row_number is None else point.row_number
 
 
 def _column(document: Document, key: str) -> Column:
@@ -73,6 +93,10 @@ def _cell(point: Point, key: str, setting: bool) -> Cell:
     if key in NOISES and is_missing(row.get(key)):
         return Cell("no noise")
     text = value_text(key, row.get(key), exact=True) if setting else row_text(row, key)
+    if key == "limited_by" and "_" in text:
+        text = quantity(text).label
+    if row.get(f"{key}_doubt") and not setting:
+        return Cell(f"{text} ?", "warn")
     return Cell(shorten(text, _LONGEST_CELL))
 
 

@@ -15,7 +15,7 @@ from ..plots import receiver, signal
 from ..plots.rows import against, along, column, error_ratio, grouped, spread, varied
 from ..quantities import NOISES, TARGET, number, quantity, settings_text, shorten, with_unit
 from .front import front
-from .parts import definitions, point_plots, present, row_tables, stage_table
+from .parts import definitions, point_number, point_plots, present, row_tables, stage_table
 
 _LEVELS = ("ibo_db", "obo_db", "input_dbm", "output_dbm")
 _DRIVES = (*_LEVELS, *(TARGET + key for key in _LEVELS))
@@ -31,18 +31,25 @@ _LOCK_KEY = (
 )
 
 
-def sweep(document: Document) -> Iterator[Block]:
+def sweep(
+    document: Document,
+    first: Sequence[Block] = (),
+    cards: Sequence[KeyFigure] = (),
+    tabled: Sequence[str] = (),
+) -> Iterator[Block]:
+    """A section that builds on this one gives its own blocks, cards and the keys of its tables."""
     quiet = _quietest(document)
     summary = {key: value for key, value in document.summary.items() if key not in _IN_VERDICT}
-    yield from front(replace(document, summary=summary), list(_key_figures(document)))
+    yield from front(replace(document, summary=summary), [*cards, *_key_figures(document)][:4])
+    yield from first
     stepped = along(document, quiet, _DRIVES)
     yield Heading("Curves")
     yield Figures(list(_level_curves(document, stepped)))
-    yield from _noise_curves(document)
+    yield from noise_curves(document)
     yield Heading("Constellations")
     yield _gallery(document, stepped)
     yield from _detail(document, quiet)
-    yield from _results(document)
+    yield from _results(document, tabled)
 
 
 def _quietest(document: Document) -> list[Point]:
@@ -130,7 +137,7 @@ def _noise_axis(document: Document) -> str | None:
     return None
 
 
-def _noise_curves(document: Document) -> Iterator[Figures]:
+def noise_curves(document: Document) -> Iterator[Figures]:
     if (x := _noise_axis(document)) is None:
         return
     noisy = [point for point in document.points if number(point.row.get(x)) is not None]
@@ -193,32 +200,38 @@ def _detail(document: Document, quiet: Sequence[Point]) -> Iterator[Block]:
     traced = [point for point in quiet if point.traces] or [p for p in points if p.traces]
     if traced:
         point = max(traced, key=lambda point: (not point.unlocked, round(_drive(point), 1)))
-        yield Heading(f"Point {points.index(point)} in detail")
+        yield Heading(f"Point {point_number(document, point)} in detail")
         if where := _where(document, point):
             lost = not point.unlocked and any(other.unlocked for other in points)
             yield Text(f"The most driven point{' that locked' * lost}: {where}.")
         yield point_plots(document, point)
     for point in [point for point in points if point.unlocked and point.stages][:1]:
-        yield Heading(f"Why point {points.index(point)} did not lock")
+        yield Heading(f"Why point {point_number(document, point)} did not lock")
         if where := _where(document, point):
             yield Text(f"At {where}.")
         yield stage_table(point)
 
 
-def _results(document: Document) -> Iterator[Block]:
+def distinct_symbols(document: Document) -> str:
+    """Return a sentence on how much data lies behind the error counts."""
+    counts = column(document.points, "distinct_symbols")
+    if not (counts > 0).any():
+        return ""
+    ends = dict.fromkeys(f"{end(counts[counts > 0]):,.0f}" for end in (np.min, np.max))
+    return f"Each point has {' to '.join(ends)} distinct symbols."
+
+
+def _results(document: Document, tabled: Sequence[str]) -> Iterator[Block]:
     usual = [*_POWER_KEYS, *_QUALITY_KEYS, *_ERROR_KEYS]
-    limited = [each["key"] for each in document.limits if each["key"] not in [*usual, "acpr_db"]]
-    counts, repeated = column(document.points, "distinct_symbols"), ""
-    if (counts > 0).any():
-        ends = dict.fromkeys(f"{end(counts[counts > 0]):,.0f}" for end in (np.min, np.max))
-        repeated = f"Each point has {' to '.join(ends)} distinct symbols."
+    shown = [*usual, *tabled, "acpr_db"]
+    limited = [each["key"] for each in document.limits if each["key"] not in shown]
     yield Heading("Results")
     yield Heading("Power and spectrum", 2)
     yield from row_tables(document, _POWER_KEYS, without=NOISES)
     yield Heading("Modulation quality", 2)
     yield from row_tables(document, _QUALITY_KEYS, _LOCK_KEY)
     yield Heading("Errors", 2)
-    yield from row_tables(document, _ERROR_KEYS, repeated)
+    yield from row_tables(document, _ERROR_KEYS, distinct_symbols(document))
     yield Heading("Other figures with a limit", 2)
     yield from row_tables(document, limited)
-    yield from definitions(present(document.points, [*document.swept, *usual, *limited]))
+    yield from definitions(present(document.points, [*document.swept, *usual, *tabled, *limited]))

@@ -12,6 +12,7 @@ import sigmf
 from ampbench.bench import plan as plans
 from ampbench.bench import run
 from ampbench.bench.cli import main
+from ampbench.bench.documents import run_document
 from ampbench.bench.folder import RunFolder
 from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, simulator
@@ -48,7 +49,7 @@ def test_the_demo_takes_a_new_folder_and_writes_a_report(tmp_path, capsys, monke
     folder = tmp_path / "runs/demo-2"
     assert (folder / "report.pdf").read_bytes().startswith(b"%PDF")
     assert "A &amp; B" in (folder / "report.html").read_text("utf-8")
-    traces = RunFolder(folder).document().points[-1].traces
+    traces = run_document(RunFolder(folder)).points[-1].traces
     assert {"spectrum", "ccdf", "transfer", "constellation"} <= {k.split(".")[0] for k in traces}
 
 
@@ -138,7 +139,7 @@ def test_a_stopped_run_turns_rf_off_and_keeps_its_rows(
     assert not sources[0].on
     with (tmp_path / "out/rows.jsonl").open("a") as log:
         log.write('{"ibo_db": 6, "mer')  # as a crash would leave it
-    document = RunFolder(tmp_path / "out").document()
+    document = run_document(RunFolder(tmp_path / "out"))
     assert (document.verdict, len(document.points)) == ("aborted", 2)
     assert document.limits[0]["verdict"] == "inconclusive"
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 3

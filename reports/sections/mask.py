@@ -1,0 +1,56 @@
+"""A modulated sweep under a spectrum mask."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..blocks import Block, Figure, Figures, Heading, KeyFigure
+from ..document import Document, Point
+from ..drawing import COLOURS, RED
+from ..plots.rows import varied
+from ..quantities import number, prefix, settings_text, with_unit
+from .parts import row_tables
+from .sweep import sweep
+from .sweeps import DRIVES, curves, level_axis, split
+
+_KEYS = ("mask_margin_db", "mask_offset_hz", "mask_density_db")
+
+
+def mask(document: Document) -> Iterator[Block]:
+    held = [point for point in document.points if number(point.row.get(_KEYS[0])) is not None]
+    worst = min(held, key=lambda point: point.row[_KEYS[0]], default=None)
+    where = settings_text(worst.row, varied(document, document.points)) if worst else ""
+    sweeps = split(document, DRIVES)
+    margins = curves(document, sweeps, level_axis(document), _KEYS[0]) if held[1:] else None
+    own: list[Block] = [
+        Heading("Spectrum mask"),
+        Figures([worst and _under_mask(worst, where), margins]),
+        *row_tables(document, ["output_dbm", "obo_db", *_KEYS]),
+    ]
+    margin = with_unit(_KEYS[0], worst and worst.row[_KEYS[0]])
+    card = KeyFigure("Least mask margin", margin, where and f"{where}.")
+    yield from sweep(document, own, [card] * bool(worst), _KEYS)
+
+
+def _under_mask(point: Point, where: str) -> Figure | None:
+    traces = point.traces
+    if "mask.corners_hz" not in traces:
+        return None
+
+    def draw(axes: Axes) -> None:
+        scale, letter = prefix(np.abs(traces["mask.frequency_hz"]).max())
+        corners, allowed = traces["mask.corners_hz"] / scale, traces["mask.allowed_db"]
+        at, density = traces["mask.frequency_hz"] / scale, traces["mask.density_db"]
+        top = max(np.nanmax(allowed), np.nanmax(density)) + 5
+        axes.fill_between(corners, allowed, top, color=RED, alpha=0.07, linewidth=0)
+        axes.plot(at, density, color=COLOURS[0], lw=0.8, label="Output")
+        axes.plot(corners, allowed, color=RED, lw=1, label="Mask")
+        nearest = (point.row["mask_offset_hz"] / scale, point.row["mask_density_db"])
+        axes.plot(*nearest, "o", mfc="white", color=COLOURS[1], ms=4.5, label="Least margin")
+        lowest = np.nanmin(allowed)
+        axes.set(xlim=at[[0, -1]], ylim=(max(min(density.min(), lowest) - 5, lowest - 40), top))
+        axes.set(xlabel=f"From the carrier ({letter}Hz)", ylabel="Power density (dB)")
+
+    caption = f"The point with the least margin: {where}. " * bool(where)
+    return Figure("Spectrum under its mask", f"{caption}0 dB is the carrier's flat top.", draw)

@@ -1,0 +1,60 @@
+"""The highest output that meets a limit."""
+
+from collections.abc import Iterator
+
+from ..blocks import Block, Figure, Figures, Heading, KeyFigure
+from ..document import Document
+from ..plots.lines import lines
+from ..plots.rows import bounds, varied
+from ..quantities import number, quantity, settings_text, with_unit
+from .front import front
+from .parts import definitions, point_number, point_plots, row_tables
+from .sweeps import split
+
+_AIMS = ("evm_rms_pct", "mer_db", "acpr_db")
+_KEYS = ("output_dbm", "input_dbm", "obo_db", *_AIMS, "limited_by")
+_CAPTION = (
+    "Each search ends within 0.03 dB of what limits it: a figure, the rig's rating, saturation, "
+    "or the loss of lock."
+)
+
+
+def max_output(document: Document) -> Iterator[Block]:
+    settings = varied(document, document.points)
+    met = [point for point in document.points if not point.row.get("output_dbm_doubt")]
+    met = sorted(
+        (p for p in met if number(p.row.get("output_dbm")) is not None),
+        key=lambda p: -p.row["output_dbm"],
+    )
+    cards = [
+        KeyFigure(
+            "Highest output" + ", nominal" * document.nominal,
+            with_unit("output_dbm", point.row["output_dbm"]),
+            settings_text(point.row, settings),
+        )
+        for point in met[:4]
+    ]
+    yield from front(document, cards)
+    yield Heading("Highest output")
+    yield from row_tables(document, _KEYS, _CAPTION)
+    yield Figures([_trials(document, key) for key in _AIMS])
+    for point in met[:1] * (not document.nested):
+        yield Heading(f"Point {point_number(document, point)} in detail")
+        yield point_plots(document, point)
+    yield from definitions(_KEYS)
+
+
+def _trials(document: Document, key: str) -> Figure | None:
+    drawn = [
+        sweep.line(
+            point.traces["search.output_dbm"],
+            point.traces[f"search.{key}"],
+            Result=(point.row.get("output_dbm"), point.row.get(key)),
+        )
+        for sweep in split(document, ())
+        for point in sweep.points[:1]
+        if f"search.{key}" in point.traces
+    ]
+    labels = (quantity("output_dbm", nominal=document.nominal).axis, quantity(key).axis)
+    title = f"{quantity(key).label} against output"
+    return lines(title, "Every level that was tried.", drawn, labels, limits=bounds(document, key))
