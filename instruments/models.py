@@ -1,24 +1,37 @@
-"""The files that hold an amplifier's curves, a phase-noise mask or a predistorter."""
+"""The files that hold an amplifier's curves or model, a phase-noise mask or a predistorter."""
 
+import hashlib
 import json
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..dsp.arrays import Reals
-from ..dsp.channel import PhaseNoiseMask, Tabulated
+from ..dsp.channel import Amplifier, PhaseNoiseMask, Tabulated
 from ..dsp.errors import InputError
-from ..dsp.predistort import StaticPredistorter
+from ..dsp.predistort import Predistorter, predistorter_from_dict
+from ..dsp.twin.model import Model, Simulated
 from .formats.files import PathLike, check_version, write_text
-from .formats.table import Table, read_table
-from .formats.text import read_json
+from .formats.table import Table, plain_name, read_table
+from .formats.text import read_json, read_text
 from .settings import blame
 
-_PREDISTORTER, _VERSION = "ampbench-predistorter", 1
+_MODEL, _PREDISTORTER, _VERSION = "ampbench-model", "ampbench-predistorter", 1
+_Value = TypeVar("_Value")
 _PHASE = ("phase_deg", "phase", "phase_degrees", "am_pm_deg", "am_pm", "phase_shift_deg")
 _INPUT = ("input_dbm", "pin_dbm", "pin", "input_power_dbm", "in_dbm")
 _OUTPUT = ("output_dbm", "pout_dbm", "pout", "output_power_dbm", "out_dbm")
+
+
+def load_amplifier(path: PathLike) -> tuple[Amplifier, dict[str, float]]:
+    """Read a table of curves or a fitted model, with its gain and saturation if it has them."""
+    if Path(path).suffix.lower() == ".json" or read_text(path).lstrip().startswith("{"):
+        amplifier = Simulated(load_model(path))
+        return amplifier, amplifier.levels
+    return load_curve(path)
 
 
 def load_curve(path: PathLike) -> tuple[Tabulated, dict[str, float]]:
@@ -52,6 +65,13 @@ def _phase_deg(table: Table, used: list[int | None]) -> Reals:
         return table.column(*_PHASE)
     if table.find("phase_rad") is not None:
         return np.degrees(table.column("phase_rad"))
+    # A column with a heading and no cell at all is not among the table's own.
+    headings = {plain_name(cell) for row in table.preamble for cell in row}
+    if headings & set(map(plain_name, [*_PHASE, "phase_rad"])):
+        raise InputError(
+            f"{table.path}: its phase column is empty. Fill it in, or remove its heading for an "
+            "amplifier without AM/PM."
+        )
     if others := [name or "(no heading)" for k, name in enumerate(table.names) if k not in used]:
         raise InputError(
             f"{table.path} has no column phase_deg, but has {', '.join(others):.100}. Rename the "
@@ -69,25 +89,61 @@ def load_mask(path: PathLike) -> PhaseNoiseMask:
         return PhaseNoiseMask(offset, level)
 
 
-def predistorter_file(predistorter: StaticPredistorter) -> dict[str, Any]:
-    """Return a predistorter as its file holds it."""
-    return {"format": _PREDISTORTER, "version": _VERSION, **predistorter.to_dict()}
+def _digest(plain: dict[str, Any]) -> str:
+    """Return a checksum that survives another program's layout, key order and way with 1.0."""
+    body = json.dumps({key: value for key, value in plain.items() if key != "sha256"})
+    canonical = json.dumps(json.loads(body, parse_int=float), sort_keys=True)
+    return hashlib.sha256(re.sub(r"-0\.0\b", "0.0", canonical).encode()).hexdigest()
 
 
-def save_predistorter(path: PathLike, predistorter: StaticPredistorter) -> None:
-    """Write a predistorter as JSON, with every digit, so that it plays again exactly."""
-    write_text(path, json.dumps(predistorter_file(predistorter)) + "\n")
+def _sealed(format: str, body: dict[str, Any]) -> dict[str, Any]:
+    plain = {"format": format, "version": _VERSION, **body}
+    return plain | {"sha256": _digest(plain)}
 
 
-def load_predistorter(path: PathLike) -> StaticPredistorter:
-    """Read a predistorter that `save_predistorter` or a run wrote."""
+def _unsealed(
+    path: PathLike, format: str, build: Callable[[Any], _Value], remedy: str, example: str
+) -> _Value:
     plain = read_json(Path(path))
-    if not isinstance(plain, dict) or plain.get("format") != _PREDISTORTER:
-        raise InputError(f"{path} is no predistorter. Name a run's points/N/predistorter.json.")
+    if not isinstance(plain, dict) or plain.get("format") != format:
+        raise InputError(f"{path} is no {format.removeprefix('ampbench-')}. Name {example}.")
     check_version(path, plain.get("version"), _VERSION)
     with blame(path):
-        if plain.get("method") != "static":
-            raise InputError(
-                f"The method {plain.get('method')!r:.40} is unknown. Upgrade ampbench."
-            )
-        return StaticPredistorter.from_dict(plain)
+        value = build(plain)
+    if plain.get("sha256") != _digest(plain):
+        raise InputError(
+            f"{path} was altered after it was written: its checksum does not match. Restore it, "
+            f"or {remedy} it again."
+        )
+    return value
+
+
+def model_file(model: Model) -> dict[str, Any]:
+    """Return an amplifier's model as its file holds it."""
+    return _sealed(_MODEL, model.to_dict())
+
+
+def save_model(path: PathLike, model: Model) -> None:
+    """Write an amplifier's model as JSON, with every digit and a checksum."""
+    write_text(path, json.dumps(model_file(model), allow_nan=False) + "\n")
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model that `save_model` or `ampbench fit` wrote."""
+    return _unsealed(path, _MODEL, Model.from_dict, "fit", "a file that `ampbench fit` wrote")
+
+
+def predistorter_file(predistorter: Predistorter) -> dict[str, Any]:
+    """Return a predistorter as its file holds it."""
+    return _sealed(_PREDISTORTER, predistorter.to_dict())
+
+
+def save_predistorter(path: PathLike, predistorter: Predistorter) -> None:
+    """Write a predistorter as JSON, with every digit, so that it plays again exactly."""
+    write_text(path, json.dumps(predistorter_file(predistorter), allow_nan=False) + "\n")
+
+
+def load_predistorter(path: PathLike) -> Predistorter:
+    """Read a predistorter that `save_predistorter` or a run wrote."""
+    example = "a run's points/N/predistorter.json"
+    return _unsealed(path, _PREDISTORTER, predistorter_from_dict, "train", example)

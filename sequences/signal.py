@@ -58,6 +58,9 @@ class Stream(IntEnum):
     RIG = 3
     TRAINING_DATA = 4
     TRAINING_RIG = 5
+    PROBE = 6
+    PATTERNS = 7
+    CODED_NOISE = 8
 
 
 @dataclass(frozen=True)

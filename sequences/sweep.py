@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from functools import lru_cache
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,42 @@ import numpy as np
 from ..dsp.arrays import Traces
 from ..dsp.constellations import Constellation, named_constellation
 from ..dsp.errors import InputError, suggest
+from ..dsp.fec.codes import rate_value
+from ..dsp.fec.trials import CodedErrors
 from ..dsp.metrics.errors import awgn_ber
-from ..dsp.predistort import StaticPredistorter
+from ..dsp.metrics.information import required_esn0_db
+from ..dsp.predistort import (
+    DynamicPredistorter,
+    Predistorter,
+    StaticPredistorter,
+)
 from ..dsp.receive import Reception
 from ..dsp.waveform import Waveform
 from ..instruments.formats import load_constellation
-from ..instruments.models import load_predistorter, predistorter_file
+from ..instruments.models import load_predistorter, model_file, predistorter_file
 from ..instruments.rig import Levels, Rig
 from ..instruments.settings import SettingsFile, blame
+from .coding import Coding, coding_for
 from .drive import DRIVE_KEYS, LEVELLED_DB, Drive, Shot, drive_to
+from .known import Known
+from .learning import Training
 from .modulated import acpr_channels, measure_shot, with_noise
+from .probing import Probe, range_warnings
 from .sequence import Point, Result, Row, Sequence
 from .signal import Signal, SignalSettings, Stream
 from .sweep_settings import NOISE_KEYS, Axes, SweepSettings
-from .training import StaticTrainer, Training, demodulate, training_labels
+from .training import (
+    METHODS,
+    QUIET_ESN0_DB,
+    SPANS,
+    Trainer,
+    check_made_for,
+    demodulate,
+    playable,
+    shaped,
+)
 
-_METHODS = ("none", "static")
+_DISTORTION_DB = 0.7  # about what a well predistorted link needs above a linear one
 # The receiver's own estimates of these would hide the plan's values.
 _RENAMED = {"symbols": "received_symbols", "symbol_rate_hz": "measured_symbol_rate_hz"}
 _FIGURES = """
@@ -35,7 +54,8 @@ evm_rms_outer_pct evm_peak_outer_pct evm_rms_unequalized_pct mer_unequalized_db 
 phase_error_deg iq_offset_db gain_imbalance_db quadrature_error_deg information_bits ber ber_low
 ber_high ber_theory bit_errors bits ser ser_low ser_high symbol_errors slips offset_hz
 measured_symbol_rate_hz received_symbols distinct_symbols papr_db papr_1e3_db papr_1e4_db
-input_papr_db acpr_db acpr_lower_db acpr_upper_db occupied_bandwidth_hz
+input_papr_db acpr_db acpr_lower_db acpr_upper_db occupied_bandwidth_hz fer fer_low fer_high frames
+frame_errors coded_ber coded_ber_low coded_ber_high coded_bits coded_bit_errors ldpc_iterations
 """
 
 
@@ -46,6 +66,7 @@ class Setup:
     signal: Signal
     predistortion: str
     drive: Drive
+    design_esn0_db: float = QUIET_ESN0_DB  # what a dynamic or block predistorter is trained for
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +77,9 @@ class Acquired:
     shot: Shot
     levels: Levels
     target_dbm: float | None
-    predistorter: StaticPredistorter | None
+    predistorter: Predistorter | None
     training: Training | None
+    notes: tuple[str, ...] = ()
     measured: dict[float, tuple[Row, Traces]] = field(default_factory=dict)  # by centre frequency
 
 
@@ -74,7 +96,9 @@ class Sweep(Sequence):
         super().__init__(settings, file)
         self._file = file
         self._constellations: dict[str, tuple[str, Constellation]] = {}
-        self._saved: dict[str, StaticPredistorter] = {}
+        self._saved: dict[str, Predistorter] = {}
+        self._codings: dict[tuple[Constellation, str | float | None], Coding | None] = {}
+        self._trimmed: dict[Setup, Waveform] = {}
         self._signals: dict[tuple[SignalSettings, int], Signal] = {}
         self._last: Acquired | None = None
         self._trained: dict[Setup, Training] = {}
@@ -86,17 +110,49 @@ class Sweep(Sequence):
         name = given.get("constellation", self.settings.signal.constellation)
         with blame("constellation"):
             given["constellation"], constellation = self._constellation(name)
-        with blame("predistortion"):
-            method = keys.get("predistortion", self.settings.predistortion.method)
-            method = self._method(method, constellation)
-        spelt = {"constellation": given["constellation"], "predistortion": method}
-        keys.update({key: name for key, name in spelt.items() if key in keys})
         which = (self.settings.signal.model_copy(update=given), keys.get("repeat", 0))
         if which not in self._signals:
             self._signals[which] = Signal(which[0], constellation, which[1])
             self._check(self._signals[which])
+        signal = self._signals[which]
+        with blame("predistortion"):
+            method = self._method(
+                keys.get("predistortion", self.settings.predistortion.method), signal
+            )
+        spelt = {"constellation": given["constellation"], "predistortion": method}
+        keys.update({key: name for key, name in spelt.items() if key in keys})
+        self._coding(keys, signal)
         drive = next(Drive(key, keys[key]) for key in DRIVE_KEYS if key in keys)
-        return Setup(self._signals[which], method, drive)
+        if method not in (*SPANS, "block"):
+            return Setup(signal, method, drive)
+        return Setup(signal, method, drive, self._design_esn0_db(keys, signal))
+
+    def _rate(self, keys: Row, signal: Signal) -> str | float | None:
+        """Return a point's code rate, as the plan wrote it."""
+        rate: str | float | None = keys.get("code_rate", self.settings.fec.rate)
+        return rate
+
+    def _code_rate(self, keys: Row, signal: Signal) -> float:
+        return rate_value(self._rate(keys, signal) or 1.0)
+
+    def _bits(self, keys: Row, signal: Signal) -> float:
+        """Return the information bits in a symbol."""
+        priors = signal.constellation.priors
+        return -float(priors @ np.log2(priors)) * self._code_rate(keys, signal)
+
+    def _coding(self, keys: Row, signal: Signal) -> Coding | None:
+        which = signal.constellation, self._rate(keys, signal)
+        if which not in self._codings:
+            self._codings[which] = coding_for(self.settings.fec, *which)
+        return self._codings[which]
+
+    def _design_esn0_db(self, keys: Row, signal: Signal) -> float:
+        if (given_db := self.settings.predistortion.esn0_db) is not None:
+            return given_db
+        if self._code_rate(keys, signal) == 1 or not signal.constellation.labelled:
+            return QUIET_ESN0_DB
+        linear_db = required_esn0_db(signal.constellation, self._bits(keys, signal))
+        return min(linear_db + _DISTORTION_DB, 80)
 
     def _constellation(self, name: str) -> tuple[str, Constellation]:
         if name not in self._constellations:
@@ -109,22 +165,21 @@ class Sweep(Sequence):
             self._constellations[name] = (name if path else name.strip().lower(), constellation)
         return self._constellations[name]
 
-    def _method(self, name: str, constellation: Constellation) -> str:
-        if name.strip().lower() in _METHODS:
-            return name.strip().lower()
+    def _method(self, name: str, signal: Signal) -> str:
+        if (method := name.strip().lower()) in METHODS:
+            if method in SPANS:  # refuses a constellation that is too large
+                DynamicPredistorter.neutral(signal.constellation, SPANS[method])
+            return method
         if name not in self._saved:
             path = self._file.find(name)
             if path is None:
                 raise InputError(
-                    f"There is no method {name!r:.40}.{suggest(name, _METHODS)} Choose "
-                    f"{', '.join(_METHODS)}, or a saved predistorter.json."
+                    f"There is no method {name!r:.40}.{suggest(name, METHODS)} Choose "
+                    f"{', '.join(METHODS)}, or a saved predistorter.json."
                 )
             self._saved[name] = load_predistorter(path)
-        if not self._saved[name].fits(constellation):
-            raise InputError(
-                f"{name} was trained for {self._saved[name].constellation.name}, and the plan "
-                f"sends {constellation.name}. Pair them in a [[case]], or train it again."
-            )
+        with blame(name):
+            check_made_for(self._saved[name], signal)
         return name
 
     def _check(self, signal: Signal) -> None:
@@ -147,44 +202,80 @@ class Sweep(Sequence):
             )
 
     def points(self, rig: Rig) -> list[Point]:
-        self._last, self._trained = None, {}
-        return [
-            Point(keys, setup.drive.input_dbm(rig), setup.drive.target_dbm(rig) is not None, setup)
-            for keys, setup in self._plan
-        ]
+        self._last, self._trained, self._trimmed = None, {}, {}
+        points = []
+        for keys, setup in self._plan:
+            input_dbm, searched = (
+                setup.drive.input_dbm(rig),
+                setup.drive.target_dbm(rig) is not None,
+            )
+            frequency_hz, saved = (
+                setup.signal.settings.frequency_hz,
+                self._saved.get(setup.predistortion),
+            )
+            if saved is not None and not searched:
+                sent = shaped(setup.signal, saved)
+                if (cut := playable(Probe(rig, frequency_hz), saved, sent, input_dbm)) is not sent:
+                    self._trimmed[setup] = cut
+            if "psnr_db" in keys and rig.levels.reference_output_dbm is None:
+                raise InputError("psnr_db has no reference on this rig. Sweep esn0_db or ebn0_db.")
+            points.append(Point(keys, input_dbm, searched, setup, frequency_hz))
+        return points
 
     def waveform(self, point: Point) -> Waveform:
-        return _shaped(point.detail.signal, self._saved.get(point.detail.predistortion))
+        setup: Setup = point.detail
+        return self._trimmed.get(setup) or shaped(
+            setup.signal, self._saved.get(setup.predistortion)
+        )
 
     def acquire(self, point: Point, rig: Rig) -> Acquired:
         setup: Setup = point.detail
-        if self._last is not None and self._last.setup == setup:
-            return self._last
-        signal, training = setup.signal, None
-        predistorter = self._saved.get(setup.predistortion)
-        if setup.predistortion == "static":
-            training = self._train(setup, rig)
-            predistorter = training.predistorter
-        rig.reseed(signal.seed(Stream.RIG))
-        sent = _shaped(signal, predistorter)
-        shot = drive_to(rig, sent, setup.drive, signal.settings.frequency_hz)
-        target_dbm = setup.drive.target_dbm(rig)
-        self._last = Acquired(setup, shot, rig.levels, target_dbm, predistorter, training)
+        if self._last is None or self._last.setup != setup:
+            training = None
+            if setup.predistortion in METHODS[1:]:
+                with range_warnings():  # only those of the measured shot bear on the result
+                    training = self._train(setup, rig)
+            self._last = self._shoot(point, rig, training)
         return self._last
 
     def _train(self, setup: Setup, rig: Rig) -> Training:
         if setup not in self._trained:
-            rule, equalizer = self.settings.predistortion, self.settings.analysis.equalizer
-            labels = training_labels(setup.signal, rule.symbols)
-            trainer = StaticTrainer(setup.signal, labels, rule.iterations, rule.step, equalizer)
-            self._trained[setup] = trainer.train(rig, setup.drive)
+            rule, taps = self.settings.predistortion, self.settings.analysis.taps
+            trainer = Trainer(rig, setup.signal, rule, setup.design_esn0_db, taps)
+            self._trained[setup] = trainer.train(setup.predistortion, setup.drive)
         return self._trained[setup]
+
+    def _shoot(self, point: Point, rig: Rig, training: Training | None) -> Acquired:
+        setup: Setup = point.detail
+        signal, drive = setup.signal, setup.drive
+        probe, target_dbm = Probe(rig, signal.settings.frequency_hz), drive.target_dbm(rig)
+        predistorter = training.predistorter if training else self._saved.get(setup.predistortion)
+        whole = shaped(signal, predistorter)
+        if training is None:
+            sent = self._trimmed.get(setup, whole)
+        else:
+            sent = playable(probe, predistorter, whole, training.input_dbm)
+            if target_dbm is None and not probe.allows(sent, training.input_dbm):
+                training = replace(training, predistorter=None, outcome="rating")
+                predistorter, sent = None, (whole := shaped(signal, None))
+        rig.reseed(signal.seed(Stream.RIG))
+        with range_warnings() as notes:
+            shot = drive_to(rig, sent, drive, probe.frequency_hz)
+        if sent is not whole:
+            notes.append("The predistorted waveform's highest peaks were cut, to meet the ratings.")
+        made_at_dbm = getattr(predistorter, "input_dbm", shot.input_dbm)
+        if training is None and abs(made_at_dbm - shot.input_dbm) > 0.25:
+            notes.append(
+                f"The predistorter was trained at a mean input of {made_at_dbm:+.2f} dBm, and is "
+                "played at another. Train it again for the best result."
+            )
+        return Acquired(setup, shot, rig.levels, target_dbm, predistorter, training, tuple(notes))
 
     def analyse(self, point: Point, acquired: Acquired) -> Result:
         signal, shot, training = acquired.setup.signal, acquired.shot, acquired.training
         settings, labels, capture = signal.settings, signal.labels(), shot.capture
         row = point.keys | self._planned(point, acquired) | _levels(acquired)
-        row |= _noise_levels(point.keys, row["obo_db"], signal.constellation, row["code_rate"])
+        row |= _noise_levels(point.keys, row["obo_db"], self._bits(point.keys, signal))
         if (esn0_db := row["esn0_db"]) is not None and math.isfinite(esn0_db):
             rate_hz, rng = settings.symbol_rate_hz, signal.rng(Stream.NOISE)
             capture = with_noise(capture, esn0_db=esn0_db, symbol_rate_hz=rate_hz, rng=rng)
@@ -204,18 +295,33 @@ class Sweep(Sequence):
             )
         figures, curves = acquired.measured[center_hz]
         row |= figures | {"training": training and training.outcome, "failure": got.failure}
-        traces = curves | got.traces
+        row |= self._decoded(point, acquired, row)
+        traces = curves | got.traces | (training.traces() if training else {})
         values = {}
-        if acquired.predistorter:
+        if isinstance(acquired.predistorter, StaticPredistorter):
             traces["predistortion.points"] = acquired.predistorter.points
+        if acquired.predistorter:
             values["predistorter"] = predistorter_file(acquired.predistorter)
-        if training and training.mer_db:
-            traces["training.iteration"] = np.arange(len(training.mer_db))
-            traces["training.mer_db"] = np.array(training.mer_db)
+        if training and training.twin:
+            values["twin"] = model_file(training.twin.model)
+            row["twin_nmse_db"] = training.twin.model.nmse_db
         symbols = signal.constellation.points[labels]
         recordings: dict[str, Any] = {"sent": shot.sent, "symbols": symbols, "capture": capture}
         stages = [asdict(stage) for stage in got.stages]
         return Result(row, traces, stages, _warnings(row, acquired, got), values, recordings)
+
+    def _known(self, acquired: Acquired) -> Known | None:
+        analysis = self.settings.analysis
+        return Known.of(acquired.setup.signal, acquired.shot, analysis.taps, analysis.demapper)
+
+    def _decoded(self, point: Point, acquired: Acquired, row: Row) -> Row:
+        """Return the figures after the decoder, if the plan has a code."""
+        if (coding := self._coding(point.keys, acquired.setup.signal)) is None:
+            return {}
+        if (known := self._known(acquired)) is None:
+            return CodedErrors().row() | coding.conditions()
+        esn0_db = math.inf if row["esn0_db"] is None else row["esn0_db"]
+        return known.coded_errors(coding, 10 ** ((row["output_dbm"] - esn0_db) / 10))
 
     def _planned(self, point: Point, acquired: Acquired) -> Row:
         setup, capture = acquired.setup, acquired.shot.capture
@@ -223,7 +329,7 @@ class Sweep(Sequence):
             "frequency_hz": capture.frequency_hz,
             "sample_rate_hz": capture.sample_rate_hz,
             "predistortion": setup.predistortion,
-            "code_rate": point.keys.get("code_rate", self.settings.fec.rate),
+            "code_rate": self._code_rate(point.keys, setup.signal),
             "repeat": setup.signal.repeat,
             f"target_{setup.drive.key}": setup.drive.value,
             "ber_theory": None,
@@ -240,7 +346,7 @@ class Sweep(Sequence):
     def conditions(self) -> dict[str, dict[str, str]]:
         signals = [signal.settings for signal in self._signals.values()]
         channels = [acpr_channels(signal, self.settings.analysis) for signal in signals]
-        rates = [keys.get("code_rate", self.settings.fec.rate) for keys, _ in self._plan]
+        rates = [self._code_rate(keys, setup.signal) for keys, setup in self._plan]
         signal = {
             "Constellation": _listed(s.constellation for s in signals),
             "Symbol rate": _listed(_scaled(s.symbol_rate_hz, "Bd") for s in signals),
@@ -250,12 +356,14 @@ class Sweep(Sequence):
             "Carrier": _listed(_scaled(s.frequency_hz) for s in signals if s.frequency_hz),
             "Sample rate": _listed(_scaled(s.sample_rate_hz) for s in self._signals.values()),
             "Predistortion": _listed(setup.predistortion for _, setup in self._plan),
-            "Code rate, for Eb/N0": _listed(f"{rate:.4g}" for rate in rates if set(rates) != {1}),
+            "Code rate": _listed(f"{rate:.4g}" for rate in rates if set(rates) != {1}),
         }
+        decoded = any(self._codings.values())
         noisy = any(keys.keys() & set(NOISE_KEYS) for keys, _ in self._plan)
         analysis = {
             "Equaliser": self.settings.analysis.equalizer,
             "EVM and BER": "against the sent symbols, uncoded",
+            "Decoder": f"DVB-S2 LDPC and BCH, after {self._known_receiver()}" * decoded,
             "ACPR offset": _listed(_scaled(c["offset_hz"]) for c in channels),
             "ACPR main width": _listed(_scaled(c["width_hz"]) for c in channels),
             "ACPR adjacent width": _listed(_scaled(c["adjacent_width_hz"]) for c in channels),
@@ -264,12 +372,11 @@ class Sweep(Sequence):
         groups = {"Signal": signal, "Analysis": analysis}
         return {name: {k: v for k, v in group.items() if v} for name, group in groups.items()}
 
-
-@lru_cache(maxsize=1)  # the same object again spares the guard its sums, and the source an upload
-def _shaped(signal: Signal, predistorter: StaticPredistorter | None) -> Waveform:
-    labels = signal.labels()
-    symbols = predistorter(labels) if predistorter else signal.constellation.points[labels]
-    return signal.waveform(symbols)
+    def _known_receiver(self) -> str:
+        analysis = self.settings.analysis
+        equaliser = f"{analysis.taps}-tap T/2 least-squares" if analysis.taps > 1 else "no"
+        centres = "nominal points" if analysis.demapper == "nominal" else "measured centroids"
+        return f"{equaliser} equaliser on known data, and a Gaussian demapper on the {centres}"
 
 
 def _center_hz(got: Reception, symbol_rate_hz: float) -> float:
@@ -280,11 +387,11 @@ def _center_hz(got: Reception, symbol_rate_hz: float) -> float:
 
 def _levels(acquired: Acquired) -> Row:
     shot, levels, target_dbm = acquired.shot, acquired.levels, acquired.target_dbm
-    output_dbm = shot.output_dbm
+    output_dbm, ibo_db = shot.output_dbm, levels.ibo_db(shot.input_dbm)
     return {
         # Rounded, so that a planned 12 dB does not come back as 12.000000000000002.
-        "ibo_db": round(levels.saturated_input_dbm - shot.input_dbm, 9),
-        "obo_db": levels.saturated_dbm - output_dbm,
+        "ibo_db": ibo_db and round(ibo_db, 9),
+        "obo_db": levels.obo_db(output_dbm),
         "input_dbm": round(shot.input_dbm, 9),
         "output_dbm": output_dbm,
         "gain_db": output_dbm - shot.input_dbm,
@@ -294,21 +401,23 @@ def _levels(acquired: Acquired) -> Row:
     }
 
 
-def _noise_levels(keys: Row, obo_db: float, constellation: Constellation, code_rate: float) -> Row:
+def _noise_levels(keys: Row, obo_db: float | None, bits: float) -> Row:
     """Return Es/N0, Eb/N0 and PSNR from whichever one the plan gives."""
     key = next((key for key in NOISE_KEYS if key in keys), None)
     if key is None:
         return dict.fromkeys(NOISE_KEYS)
-    bits = -float(constellation.priors @ np.log2(constellation.priors)) * code_rate
-    above_esn0_db = {"esn0_db": 0.0, "ebn0_db": -10 * math.log10(bits), "psnr_db": obo_db}
-    esn0_db = keys[key] - above_esn0_db[key]
-    return {name: esn0_db + above for name, above in above_esn0_db.items()} | {key: keys[key]}
+    above_db = {"esn0_db": 0.0, "ebn0_db": -10 * math.log10(bits), "psnr_db": obo_db}
+    esn0_db = keys[key] - above_db[key]
+    found = {name: None if above is None else esn0_db + above for name, above in above_db.items()}
+    return found | {key: keys[key]}
 
 
 def _warnings(row: Row, acquired: Acquired, got: Reception) -> list[str]:
-    found = [*got.warnings, acquired.training and acquired.training.warning]
+    found = [*got.warnings, *acquired.notes, acquired.training and acquired.training.warning]
     if not got.locked:
         found.append(f"The receiver did not lock. {got.failure}")
+    if row.get("frames") == 0:
+        found.append("No whole frame was decoded. Send more symbols, or add noise to the plan.")
     if row["clipped"]:
         found.append("The capture is clipped. Lower the level at the receiver.")
     if row["levelled"] is False:

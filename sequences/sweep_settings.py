@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..dsp.errors import InputError
+from ..dsp.predistort.equalised import TAPS
 from ..instruments.settings import (
     Count,
     Decibels,
@@ -20,6 +21,7 @@ from ..instruments.settings import (
     Values,
     as_list,
 )
+from .coding import FecSettings
 from .drive import DRIVE_KEYS
 from .signal import MAX_SAMPLES, Data, Rolloff, Seed, SignalSettings, Symbols
 
@@ -44,17 +46,20 @@ class PredistortionSettings(Settings):
     symbols: Annotated[Count, Field(ge=1024, le=MAX_SAMPLES // 4)] | None = None
     iterations: Count = Field(default=20, ge=1, le=1000)
     step: Number = Field(default=0.9, gt=0, le=4)
-
-
-class FecSettings(Settings):
-    rate: CodeRate = 1.0
+    esn0_db: Annotated[Number, Field(ge=-10, le=80)] | None = None
 
 
 class AnalysisSettings(Settings):
     equalizer: Name[Literal["cma+sdd", "cma+dd", "cma", "none"]] = "cma+sdd"
+    demapper: Name[Literal["nominal", "centroid"]] = "nominal"
     acpr_offset_hz: Hertz | None = None
     acpr_width_hz: Hertz | None = None
     acpr_adjacent_width_hz: Hertz | None = None
+
+    @property
+    def taps(self) -> int:
+        """Those of the equaliser in the receiver for known data."""
+        return 1 if self.equalizer == "none" else TAPS
 
 
 class Axes(Settings):

@@ -1,43 +1,42 @@
 """Training a predistorter through the rig's own interface."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+import scipy.fft
 
-from ..dsp.arrays import IQ, Ints
-from ..dsp.predistort import StaticPredistorter
+from ..dsp.arrays import IQ, Ints, mean_power, power
+from ..dsp.errors import InputError
+from ..dsp.predistort import (
+    BlockPredistorter,
+    DynamicPredistorter,
+    Predistorter,
+    SamplePredistorter,
+    StaticPredistorter,
+)
+from ..dsp.predistort.block import solve_block
+from ..dsp.predistort.equalised import TAPS, Band, sums_by, total_power
+from ..dsp.predistort.link import Chain, Link
+from ..dsp.predistort.sample import Learner, inverse_curve
 from ..dsp.receive import Reception, receive
-from ..instruments.guard import DriveLimitError
+from ..dsp.waveform import Waveform
 from ..instruments.rig import Rig
-from .drive import Drive, drive_to, shoot
+from .drive import Drive, drive_to
+from .learning import Round, Training, learn
+from .probing import NoTwin, Probe, Twin
 from .signal import MAX_SAMPLES, Signal, Stream
+from .sweep_settings import PredistortionSettings
 
-_WORSE_DB = 1.0  # a loss of MER that counts as divergence
-_PATIENCE = 3
-_ROUNDS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """The best predistorter found, the MER at each step, and why training ended.
-
-    `outcome` is "converged", "unfinished", "diverged", "unlocked" or "rating".
-    """
-
-    predistorter: StaticPredistorter
-    mer_db: list[float]
-    outcome: str
-
-    @property
-    def warning(self) -> str | None:
-        """What the user should know of an untidy end."""
-        cause = {
-            "unfinished": "was still improving at its last step. Raise predistortion.iterations.",
-            "diverged": "diverged and was stopped. Back off further, or lower predistortion.step.",
-            "unlocked": "stopped, because the receiver lost the signal. Back off further.",
-            "rating": "stopped, because its next waveform peaked above the amplifier's rating.",
-        }.get(self.outcome)
-        return cause and f"Predistortion training {cause} The best found was kept."
+METHODS = ("none", "static", "dynamic", "dynamic5", "inverse", "sample", "block")
+SPANS = {"dynamic": 3, "dynamic5": 5}
+QUIET_ESN0_DB = 30.0  # the noise that is designed for where the plan has no code
+_LEVELLINGS = 5
+_DYNAMIC_STEPS = 300
+_REFINEMENTS = 6
 
 
 def demodulate(
@@ -67,66 +66,324 @@ def training_labels(signal: Signal, count: int | None) -> Ints:
     return signal.rng(Stream.TRAINING_DATA).permutation(labels)
 
 
-@dataclass(frozen=True, eq=False)
-class StaticTrainer:
-    """Moves each point against the error of its measured centroid."""
+def predistorted(signal: Signal, predistorter: Predistorter | None, labels: Ints) -> Waveform:
+    """Return the loop that carries these labels."""
+    if predistorter is None or isinstance(predistorter, SamplePredistorter):
+        plain = signal.waveform(signal.constellation.points[labels])
+        return predistorter(plain) if predistorter else plain
+    return signal.waveform(predistorter(labels))
 
-    signal: Signal
-    labels: Ints
-    iterations: int = 20
-    step: float = 0.9
-    equalizer: str = "cma+sdd"
 
-    def train(self, rig: Rig, drive: Drive) -> Training:
-        """Train at a fixed drive. Where the output is levelled, level anew and train on."""
-        rig.reseed(self.signal.seed(Stream.TRAINING_RIG))
-        done = Training(StaticPredistorter.neutral(self.signal.constellation), [], "converged")
-        if drive.target_dbm(rig) is None:
-            return self._at(rig, drive.input_dbm(rig), done)
-        trained_at_dbm = np.inf
-        for _ in range(_ROUNDS):
-            sent = self.signal.waveform(done.predistorter(self.labels))
-            input_dbm = drive_to(rig, sent, drive, self.signal.settings.frequency_hz).input_dbm
-            if abs(input_dbm - trained_at_dbm) < 0.05:
-                break
-            done, trained_at_dbm = self._at(rig, input_dbm, done), input_dbm
-        return done
+@lru_cache(maxsize=1)  # the same object again spares the guard its sums, and the source an upload
+def shaped(signal: Signal, predistorter: Predistorter | None) -> Waveform:
+    """Return the loop that carries the signal's own data."""
+    return predistorted(signal, predistorter, signal.labels())
 
-    def _at(self, rig: Rig, input_dbm: float, start: Training) -> Training:
-        best = trial = start.predistorter
-        history: list[float] = []
-        outcome = "unfinished"
-        for _ in range(self.iterations + 1):
-            sent = self.signal.waveform(trial(self.labels))
-            try:
-                rig.guard.check(input_dbm, sent)
-            except DriveLimitError:
-                outcome = "rating"
-                break
-            capture = shoot(rig, sent, input_dbm, self.signal.settings.frequency_hz).capture
-            got = demodulate(
-                self.signal, capture.samples, capture.sample_rate_hz, self.labels, self.equalizer
+
+def check_made_for(predistorter: Predistorter, signal: Signal) -> None:
+    """Refuse a saved predistorter that was trained for another signal."""
+    settings = signal.settings
+    if isinstance(predistorter, SamplePredistorter):
+        predistorter.check_rate(signal.sample_rate_hz)
+    elif not predistorter.fits(signal.constellation):
+        own, sent = predistorter.constellation.name, signal.constellation.name
+        raise InputError(
+            f"It was trained for {own}, and the plan sends {'another ' * (sent == own)}{sent}. "
+            "Pair them in a [[case]], or train it again."
+        )
+    if isinstance(predistorter, BlockPredistorter):
+        own_hz, rolloff = predistorter.symbol_rate_hz, predistorter.link.rolloff
+        if not np.allclose(
+            [own_hz, rolloff], [settings.symbol_rate_hz, settings.rolloff], rtol=1e-3
+        ):
+            raise InputError(
+                f"It was trained at {own_hz:.7g} Bd and a roll-off of {rolloff:g}. Send that "
+                "signal, or train it again."
             )
-            if not got.locked or got.centroids is None or not np.isfinite(got.centroids).all():
-                outcome = "unlocked"
-                break
-            mer_db = float(got.figures["mer_db"])
-            if mer_db > max(history, default=-np.inf):
-                best = trial
-            history.append(mer_db)
-            if ended := _ending(history, trial.centroid_error(got.centroids)):
-                outcome = ended
-                break
-            trial = trial.improved(got.centroids, step=self.step)
-        return Training(best, start.mer_db + history, outcome)
 
 
-def _ending(mer_db: list[float], centroid_error: float) -> str | None:
-    if mer_db[-1] < max(mer_db) - _WORSE_DB:
-        return "diverged"
-    # What is left of the centroids' error is then worth 0.04 dB of MER, or lies under -70 dB.
-    if centroid_error < max(0.01 * 10 ** (-mer_db[-1] / 10), 1e-7):
-        return "converged"
-    if len(mer_db) > _PATIENCE and max(mer_db) < max(mer_db[:-_PATIENCE]) + 0.02:
-        return "diverged" if mer_db[-1] < max(mer_db) - _WORSE_DB / 4 else "converged"
-    return None
+def playable(
+    probe: Probe, predistorter: Predistorter | None, sent: Waveform, input_dbm: float
+) -> Waveform:
+    """Cut the peaks that a predistorter put above the rig's ratings. Static points stay exact."""
+    if predistorter is None or isinstance(predistorter, StaticPredistorter):
+        return sent
+    return probe.trimmed(sent, input_dbm)
+
+
+def levelled(
+    probe: Probe,
+    drive: Drive,
+    train: Callable[[float, Training], Training],
+    waveform: Callable[[Any], Waveform],
+) -> Training:
+    """Train at a fixed drive. Where the output is levelled, level anew and train on."""
+    done = Training(None, [], "converged")
+    if drive.target_dbm(probe.rig) is None:
+        input_dbm = drive.input_dbm(probe.rig)
+        return replace(train(input_dbm, done), input_dbm=input_dbm)
+    for _ in range(_LEVELLINGS):
+        sent = playable(probe, done.predistorter, waveform(done.predistorter), done.input_dbm)
+        input_dbm = drive_to(probe.rig, sent, drive, probe.frequency_hz).input_dbm
+        if abs(input_dbm - done.input_dbm) < 0.03:
+            break
+        found = train(input_dbm, done)
+        done = replace(found, rounds=done.rounds + found.rounds, input_dbm=input_dbm)
+    return done
+
+
+def learn_samples(
+    probe: Probe,
+    twin: Twin,
+    plain: Waveform,
+    input_dbm: float,
+    start: SamplePredistorter | None,
+    rule: PredistortionSettings,
+    figures: Callable[[IQ], dict[str, float]] = lambda output: {},
+) -> Training:
+    """Train a memory polynomial by iterative learning. Its score is the output's NMSE, negated."""
+    x = plain.samples
+    learner = Learner(twin.core, plain, drive=twin.level(input_dbm), peak=twin.peak)
+
+    def attempt(trial: SamplePredistorter, sent: Waveform) -> Round | None:
+        if (y := probe.observe(sent, input_dbm, x)) is None:
+            return None
+        linear = x * (np.vdot(x, y) / np.vdot(x, x))
+        score_db = 10 * math.log10(mean_power(linear) / max(mean_power(y - linear), 1e-30))
+        return Round(
+            score_db, lambda: learner.improved(trial, sent.samples, y, rule.step), figures(y)
+        )
+
+    first = learner.fitted(start(plain).samples if start else x, input_dbm)
+    return learn(
+        probe,
+        input_dbm,
+        first,
+        lambda p: probe.trimmed(p(plain), input_dbm),
+        attempt,
+        rule.iterations,
+    )
+
+
+def linearise(
+    rig: Rig, waveform: Waveform, drive: Drive, *, frequency_hz: float | None = None
+) -> Training:
+    """Train a memory polynomial for any looped waveform, such as OFDM, on an open rig."""
+    probe, rule, twins = Probe(rig, frequency_hz), PredistortionSettings(), list[Twin]()
+
+    def train(input_dbm: float, start: Training) -> Training:
+        if not twins or abs(twins[-1].input_dbm - input_dbm) > 1:
+            twins.append(probe.twin(waveform, input_dbm, np.random.default_rng(0)))
+        return learn_samples(probe, twins[-1], waveform, input_dbm, start.predistorter, rule)
+
+    return levelled(probe, drive, train, lambda found: found(waveform) if found else waveform)
+
+
+@dataclass(eq=False)
+class Trainer:
+    """Trains any method for one signal. The dynamic and block ones aim at `esn0_db`.
+
+    A `twin` that is given is used at every drive. Otherwise one is fitted at the drive.
+    """
+
+    rig: Rig
+    signal: Signal
+    rule: PredistortionSettings = field(default_factory=PredistortionSettings)
+    esn0_db: float = QUIET_ESN0_DB
+    taps: int = TAPS
+    twin: Twin | None = None
+    _own: Twin | None = None
+
+    @cached_property
+    def _probe(self) -> Probe:
+        return Probe(self.rig, self.signal.settings.frequency_hz)
+
+    @cached_property
+    def _labels(self) -> Ints:
+        return training_labels(self.signal, self.rule.symbols)
+
+    def train(self, method: str, drive: Drive) -> Training:
+        """Train one of METHODS. Only a block predistorter ever sees the signal's own data."""
+        self.rig.reseed(self.signal.seed(Stream.TRAINING_RIG))
+        labels = self.signal.labels() if method == "block" else self._labels
+
+        def train(input_dbm: float, start: Training) -> Training:
+            if method in SPANS:
+                return self._dynamic(input_dbm, start.predistorter, SPANS[method])
+            found: Training = getattr(self, f"_{method}")(input_dbm, start.predistorter)
+            return found
+
+        try:
+            done = levelled(
+                self._probe, drive, train, lambda p: predistorted(self.signal, p, labels)
+            )
+        except NoTwin:
+            return Training(None, [], "unlocked")
+        return replace(done, twin=self.twin or self._own)
+
+    def _twin(self, input_dbm: float) -> Twin:
+        if self.twin is not None:
+            return self.twin
+        if self._own is None or abs(self._own.input_dbm - input_dbm) > 1:
+            plain, rng = (
+                predistorted(self.signal, None, self._labels),
+                self.signal.rng(Stream.PROBE),
+            )
+            self._own = self._probe.twin(plain, input_dbm, rng)
+        return self._own
+
+    def _link(self, input_dbm: float) -> Link:
+        settings = self.signal.settings
+        return self._twin(input_dbm).link(
+            self.signal.constellation.points[self._labels],
+            symbol_rate_hz=settings.symbol_rate_hz,
+            rolloff=settings.rolloff,
+            input_dbm=input_dbm,
+            esn0_db=self.esn0_db,
+            taps=self.taps,
+        )
+
+    def _figures(self, output: IQ, labels: Ints) -> dict[str, float]:
+        """Return the MER, and the ACPR in channels that touch, of an aligned output."""
+        band = Band(labels.size, self.signal.settings.rolloff, self.taps)
+        got = band.equalise(band.lines(output), self.signal.constellation.points[labels])
+        rate_hz = self.signal.settings.symbol_rate_hz
+        usable = self.rig.usable_hz(rate_hz * output.size / labels.size) / rate_hz
+        channel = np.rint(
+            scipy.fft.fftfreq(output.size, labels.size / output.size) / (1 + band.rolloff)
+        )
+        level = power(scipy.fft.fft(output))
+        lower, main, upper = (float(level[channel == k].sum()) for k in (-1, 0, 1))
+        acpr_db = 10 * math.log10(max(lower, upper, 1e-15 * main) / main)
+        return {
+            "mer_db": got.mer_db,
+            "acpr_db": acpr_db if usable >= 3 * (1 + band.rolloff) else math.nan,
+        }
+
+    def _learn(
+        self,
+        input_dbm: float,
+        first: Predistorter,
+        labels: Ints,
+        attempt: Callable[[Any, Waveform], Round | None],
+        rounds: int,
+    ) -> Training:
+        def waveform(trial: Predistorter) -> Waveform:
+            return playable(self._probe, trial, predistorted(self.signal, trial, labels), input_dbm)
+
+        return learn(self._probe, input_dbm, first, waveform, attempt, rounds)
+
+    def _static(self, input_dbm: float, start: StaticPredistorter | None) -> Training:
+        constellation, labels = self.signal.constellation, self._labels
+        band = Band(labels.size, self.signal.settings.rolloff, self.taps)
+
+        def attempt(trial: StaticPredistorter, sent: Waveform) -> Round | None:
+            if (y := self._probe.observe(sent, input_dbm)) is None:
+                return None
+            got = band.equalise(band.lines(y), constellation.points[labels])
+            centroids = sums_by(labels, got.symbols, constellation.order) / np.bincount(labels)
+            # What is left of their error is then worth 0.04 dB of MER, or lies under -70 dB.
+            done = trial.centroid_error(centroids) < max(0.01 * 10 ** (-got.mer_db / 10), 1e-7)
+            following = None if done else lambda: trial.improved(centroids, step=self.rule.step)
+            return Round(got.mer_db, following, self._figures(y, labels))
+
+        first = start or StaticPredistorter.neutral(constellation)
+        return self._learn(input_dbm, first, labels, attempt, self.rule.iterations)
+
+    def _inverse(self, input_dbm: float, start: SamplePredistorter | None) -> Training:
+        twin, plain = self._twin(input_dbm), predistorted(self.signal, None, self._labels)
+        drive = twin.level(input_dbm)
+        found = inverse_curve(twin.core, plain, drive=drive, peak=twin.peak, input_dbm=input_dbm)
+        return Training(found, [], "converged")
+
+    def _sample(self, input_dbm: float, start: SamplePredistorter | None) -> Training:
+        plain, twin = predistorted(self.signal, None, self._labels), self._twin(input_dbm)
+        return learn_samples(
+            self._probe,
+            twin,
+            plain,
+            input_dbm,
+            start,
+            self.rule,
+            lambda y: self._figures(y, self._labels),
+        )
+
+    def _measured(
+        self, chain: Chain, sent: Waveform, symbols: IQ, labels: Ints, input_dbm: float
+    ) -> tuple[float, bool, dict[str, float]] | None:
+        """Set the chain's residual from the rig. Return the SINR, whether to refine, and figures.
+
+        The rig's noise is told from the twin's error by a second capture, and is not learnt.
+        """
+        band, wanted = chain.band, self.signal.constellation.points[labels]
+        expected, scale = chain.output(symbols), self._twin(input_dbm).model.output_scale
+        reference = band.period(expected, sent.samples.size)
+        outputs = [self._probe.observe(sent, input_dbm, reference) for _ in range(2)]
+        if outputs[0] is None or outputs[1] is None:
+            return None
+        self.rig.off()
+        first, second = band.lines(outputs[0]) / scale, band.lines(outputs[1]) / scale
+        missed = (first + second) / 2 - expected
+        noise, whole = (total_power(z * band.pulse) for z in ((first - second) / 2, missed))
+        share = max(1 - noise / whole, 0) if whole else 0
+        chain.residual = share * missed
+        sinr_db = band.equalise(first, wanted, chain.n0).sinr_db
+        worth = share**2 * whole > 0.003 * total_power(expected) * 10 ** (-sinr_db / 10)
+        return sinr_db, worth, self._figures(outputs[0], labels)
+
+    def _block(self, input_dbm: float, start: BlockPredistorter | None) -> Training:
+        constellation, labels = self.signal.constellation, self.signal.labels()
+        wanted, link = constellation.points[labels], self._link(input_dbm)
+        chain = Chain(link, labels.size)
+        blank = BlockPredistorter(
+            constellation, link, self.signal.settings.symbol_rate_hz, input_dbm
+        )
+
+        def solved(symbols: IQ, **steps: int) -> BlockPredistorter:
+            return blank.remembering(labels, solve_block(chain, wanted, symbols, **steps))
+
+        def attempt(trial: BlockPredistorter, sent: Waveform) -> Round | None:
+            if (found := self._measured(chain, sent, trial(labels), labels, input_dbm)) is None:
+                return None
+            following = (lambda: solved(trial(labels), steps=25)) if found[1] else None
+            return Round(found[0], following, found[2])
+
+        first = solved(start(labels) if start else wanted)
+        return self._refined(input_dbm, first, labels, attempt)
+
+    def _dynamic(self, input_dbm: float, start: DynamicPredistorter | None, span: int) -> Training:
+        constellation, labels = self.signal.constellation, self._labels
+        chain, rng = Chain(self._link(input_dbm), labels.size), self.signal.rng(Stream.PATTERNS)
+
+        def attempt(trial: DynamicPredistorter, sent: Waveform) -> Round | None:
+            # The tables learn from new data, so that `labels` stay a fair test of them.
+            if (found := self._measured(chain, sent, trial(labels), labels, input_dbm)) is None:
+                return None
+            return Round(found[0], (lambda: refined(trial)) if found[1] else None, found[2])
+
+        def refined(trial: DynamicPredistorter) -> DynamicPredistorter:
+            fresh = rng.permutation(labels)
+            sent = self.signal.waveform(trial(fresh))
+            if not self._probe.allows(sent, input_dbm):
+                return trial
+            if self._measured(chain, sent, trial(fresh), fresh, input_dbm) is None:
+                return trial
+            return trial.trained(chain, lambda: fresh, steps=15, fine=True)
+
+        first = start or DynamicPredistorter.neutral(constellation, span)
+        steps = _DYNAMIC_STEPS // (2 if start else 1)
+        first = first.trained(chain, lambda: rng.permutation(labels), steps=steps)
+        return self._refined(input_dbm, first, labels, attempt)
+
+    def _refined(
+        self,
+        input_dbm: float,
+        first: Predistorter,
+        labels: Ints,
+        attempt: Callable[[Any, Waveform], Round | None],
+    ) -> Training:
+        """Refine from captures. Running out of rounds is no fault: the twin did the main work."""
+        done = self._learn(
+            input_dbm, first, labels, attempt, min(self.rule.iterations, _REFINEMENTS)
+        )
+        return replace(done, outcome="converged") if done.outcome == "unfinished" else done

@@ -104,6 +104,17 @@ class Lines:
         return _synthesise(self.amplitudes.astype(np.complex64), self.first, length)
 
 
+def amplify(amplifier: Callable[[IQ], IQ], drive: Lines, *, reach_hz: float) -> Lines:
+    """Return an amplifier's output near the carrier. One with memory offers `respond`."""
+    respond = getattr(amplifier, "respond", None)
+    output: Lines = (
+        respond(drive, reach_hz=reach_hz)
+        if respond
+        else drive.distorted(amplifier, reach_hz=reach_hz)
+    )
+    return output
+
+
 def _synthesise(amplitudes: IQ, first: int, length: int) -> IQ:
     spectrum = np.zeros(length, amplitudes.dtype)
     np.add.at(spectrum, (first + np.arange(amplitudes.size)) % length, amplitudes)

@@ -2,22 +2,44 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays import IQ, Ints, power
 from ..constellations import Constellation
 from ..errors import InputError
+from ..twin.plain import from_pairs, to_pairs, undamaged
 
 # A point this near the origin has no phase to correct, and moves in I and Q instead.
 _AT_ORIGIN = 0.05
 
 
+class MadeFor:
+    """A predistorter of symbols, which is right for one constellation."""
+
+    constellation: Constellation
+
+    def fits(self, constellation: Constellation) -> bool:
+        """Say whether it was made for these points under these labels."""
+        own, other = self.constellation.points, constellation.points
+        return own.shape == other.shape and bool(np.abs(own - other).max() < 1e-3)
+
+
+def read_constellation(plain: Mapping[str, Any]) -> Constellation:
+    """Undo `Constellation.to_dict` to the last digit, so that a predistorter replays exactly."""
+    points, name = from_pairs(plain["points"]), str(plain.get("name", "custom"))
+    constellation = Constellation(points, probabilities=plain.get("probabilities"), name=name)
+    if np.abs(constellation.points - points).max() < 1e-12:
+        object.__setattr__(constellation, "points", points)
+    return constellation
+
+
 @dataclass(frozen=True, eq=False)
-class StaticPredistorter:
+class StaticPredistorter(MadeFor):
     """`points[label]` is sent in place of `constellation.points[label]`."""
 
+    method: ClassVar[str] = "static"
     constellation: Constellation
     points: IQ
 
@@ -38,11 +60,6 @@ class StaticPredistorter:
     def __call__(self, labels: Ints, /) -> IQ:
         """Return the symbols to send for these labels."""
         return self.points[labels]
-
-    def fits(self, constellation: Constellation) -> bool:
-        """Say whether it was made for these points under these labels."""
-        own, other = self.constellation.points, constellation.points
-        return own.shape == other.shape and bool(np.abs(own - other).max() < 1e-3)
 
     def centroid_error(self, centroids: IQ) -> float:
         """Return the mean power of the centroids' distance from their ideal points."""
@@ -66,30 +83,16 @@ class StaticPredistorter:
     def to_dict(self) -> dict[str, Any]:
         """Return the predistorter as plain values, with every digit."""
         return {
-            "method": "static",
+            "method": self.method,
             "constellation": self.constellation.to_dict(),
-            "points": np.column_stack([self.points.real, self.points.imag]).tolist(),
+            "points": to_pairs(self.points),
         }
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> "StaticPredistorter":
         """Undo `to_dict`."""
-        try:
-            made_for = plain["constellation"]
-            ideal, points = (
-                np.array([complex(i, q) for i, q in pairs])
-                for pairs in (made_for["points"], plain["points"])
-            )
-            constellation = Constellation(
-                ideal,
-                probabilities=made_for.get("probabilities"),
-                name=str(made_for.get("name", "custom")),
-            )
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
-            raise InputError(
-                "Its 'constellation' or 'points' are missing or damaged. Train it again."
-            ) from error
-        return cls(constellation, points)
+        with undamaged("Train it again."):
+            return cls(read_constellation(plain["constellation"]), from_pairs(plain["points"]))
 
     def _aligned(self, centroids: IQ) -> IQ:
         # A gain and phase common to all points is the receiver's to remove, not ours.

@@ -13,7 +13,8 @@ from ampbench.dsp.predistort import StaticPredistorter
 from ampbench.instruments import load_predistorter, load_rig, save_predistorter
 from ampbench.sequences import drive
 from ampbench.sequences.signal import Signal, SignalSettings
-from ampbench.sequences.training import StaticTrainer, training_labels
+from ampbench.sequences.sweep_settings import PredistortionSettings
+from ampbench.sequences.training import Trainer, training_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -171,6 +172,7 @@ def test_training_stops_short_of_the_peak_rating():
     papr_db = load_rig().guard.papr_db(signal.waveform(signal.constellation.points[labels]))
     rated = {"simulator": {}, "amplifier": {"max_peak_input_dbm": papr_db + 0.01}}
     with load_rig(rated) as rig:
-        training = StaticTrainer(signal, labels).train(rig, drive.Drive("input_dbm", 0))
+        trainer = Trainer(rig, signal, PredistortionSettings(symbols=1024))
+        training = trainer.train("static", drive.Drive("input_dbm", 0))
     assert training.outcome == "rating" and "rating" in training.warning
     assert (training.predistorter.points == signal.constellation.points).all()

@@ -1,0 +1,163 @@
+"""Predistortion of the shaped waveform: an inverse curve, or a memory polynomial."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from scipy.optimize import brentq
+
+from ..arrays import IQ, Reals, mean_power, power
+from ..errors import InputError
+from ..twin.align import coherence
+from ..twin.cascade import Cascade, occupied
+from ..twin.curves import Curve
+from ..twin.plain import positive, undamaged
+from ..twin.polynomial import Polynomial, columns, make_terms, mixed_terms, stiffness
+from ..waveform import Waveform
+
+
+@dataclass(frozen=True, eq=False)
+class SamplePredistorter:
+    """u = core(x / (crest RMS of x)), with its magnitude held to `limit`.
+
+    It is right at the sample rate and the mean input that it was trained at.
+    """
+
+    core: Curve | Polynomial
+    crest: float
+    limit: float
+    sample_rate_hz: float
+    input_dbm: float
+
+    @property
+    def method(self) -> str:
+        """Either "inverse" or "sample"."""
+        return "inverse" if isinstance(self.core, Curve) else "sample"
+
+    def check_rate(self, sample_rate_hz: float) -> None:
+        """Refuse a sample rate at which its memory would be wrong."""
+        if self.method == "sample" and abs(sample_rate_hz / self.sample_rate_hz - 1) > 2e-3:
+            raise InputError(
+                f"The predistorter was trained at {self.sample_rate_hz:.7g} S/s, and the signal "
+                f"has {sample_rate_hz:.7g}. Use that sample rate, or train it again."
+            )
+
+    def __call__(self, waveform: Waveform, /) -> Waveform:
+        """Return the loop to send in place of this one, at the same mean power."""
+        self.check_rate(waveform.sample_rate_hz)
+        x = waveform.samples.astype(np.complex128)
+        if not (rms := math.sqrt(mean_power(x))):
+            raise InputError("The waveform is silent, so it has no level. Give a signal.")
+        u = _held(self.core(x / (self.crest * rms)), self.limit)
+        u *= rms / math.sqrt(mean_power(u))
+        return Waveform(u.astype(np.complex64), waveform.sample_rate_hz)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the predistorter as plain values, with every digit."""
+        return {"method": self.method, **vars(self), "core": self.core.to_dict()}
+
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any]) -> "SamplePredistorter":
+        """Undo `to_dict`."""
+        with undamaged("Train it again."):
+            core = (Curve if plain["method"] == "inverse" else Polynomial).from_dict(plain["core"])
+            crest, limit, rate_hz = (
+                positive(plain[k]) for k in ("crest", "limit", "sample_rate_hz")
+            )
+            return cls(core, crest, limit, rate_hz, float(plain["input_dbm"]))
+
+
+def _held(u: IQ, limit: float) -> IQ:
+    held: IQ = u / np.maximum(np.abs(u) / limit, 1)
+    return held
+
+
+def rising_part(twin: Cascade, peak: float | None) -> tuple[Reals, IQ]:
+    """Return a carrier's input levels and outputs, up to saturation or `peak`."""
+    before, after = (part(np.zeros(1))[0] for part in (twin.before, twin.after))
+    level = np.linspace(0, min(twin.curve.level[-1] / abs(before), peak or math.inf), 1025)
+    output = twin.curve(level * before) * after
+    end = int(np.argmax(np.abs(output) >= 0.998 * np.abs(output).max())) + 1
+    return level[:end], output[:end]
+
+
+def inverse_curve(
+    twin: Cascade, waveform: Waveform, *, drive: float, peak: float | None, input_dbm: float
+) -> SamplePredistorter:
+    """Return the curve that makes a soft limiter of the twin, at an input of RMS `drive`."""
+    level, output = rising_part(twin, peak)
+    size = np.maximum.accumulate(np.abs(output))
+    r = np.abs(waveform.samples[:: waveform.samples.size // 50_000 + 1]).astype(np.float64)
+    r /= math.sqrt(mean_power(r))
+
+    def surplus(gain: float) -> float:
+        return mean_power(np.interp(gain * r, size, level)) - drive**2
+
+    # A drive at saturation or past it can only be met by a constant envelope.
+    most = 8 * size[-1]
+    gain = most if surplus(most) <= 0 else float(brentq(surplus, 0, most))
+    wanted = size[-1] * np.sin(np.linspace(0, np.pi / 2, 129))  # dense where the inverse is steep
+    sent = np.interp(wanted[1:], size, level)
+    phase = np.interp(sent, level[1:], np.unwrap(np.angle(output[1:])))
+    gains = sent / wanted[1:] * np.exp(-1j * (phase - phase[0])) * size[-1] / level[-1]
+    core = Curve(wanted / size[-1], np.concatenate([gains[:1], gains]))
+    return SamplePredistorter(core, size[-1] / gain, 1.0, waveform.sample_rate_hz, input_dbm)
+
+
+class Learner:
+    """Iterative learning of a memory polynomial, on one looped waveform.
+
+    Each round takes the measured error back through the inverse of the twin's slope, adds it to
+    what was sent, and fits the polynomial to the sum. The drive and the peak are held.
+    """
+
+    def __init__(
+        self, twin: Cascade, waveform: Waveform, *, drive: float, peak: float | None
+    ) -> None:
+        x = waveform.samples.astype(np.complex128)
+        self._crest = float(np.abs(x).max()) / math.sqrt(mean_power(x))
+        self._x, self._drive = x / np.abs(x).max(), drive
+        self._twin, self._rate_hz = twin, waveform.sample_rate_hz
+        self._limit = max(float(rising_part(twin, peak)[0][-1]), 1.1 * drive)
+        stride = max(1, int(coherence(x) / 4))
+        size = 3 if x.size > 4000 * stride else 1
+        self._terms = np.vstack([make_terms(size, stride), mixed_terms(stride)])
+        self._rows = columns(self._x, self._terms, 0, x.size)
+        ridge = 1e-9 * power(self._x).sum() * stiffness(self._terms, stride)
+        normal = scipy.linalg.blas.zherk(1.0, self._rows.T, trans=2) + np.diag(ridge)
+        self._factor = scipy.linalg.cho_factor(normal)
+        cycles, centre = scipy.fft.fftfreq(x.size), np.array([sum(occupied(x)) / 2])
+        self._before, after = (part(centre)[0] for part in (twin.before, twin.after))
+        through = twin.before(cycles) * twin.after(cycles) / (self._before * after)
+        self._undo = through.conj() / (power(through) + 0.05) * 1.05 / (self._before * after)
+        self._after = after
+
+    def fitted(self, u: IQ, input_dbm: float) -> SamplePredistorter:
+        """Return the predistorter that comes nearest to sending u, at the drive."""
+        u = _held(u * (self._drive / math.sqrt(mean_power(u))), self._limit)
+        weights = scipy.linalg.cho_solve(self._factor, (self._rows @ u.conj()).conj())
+        core = Polynomial(self._terms, weights)
+        return SamplePredistorter(core, self._crest, self._limit, self._rate_hz, input_dbm)
+
+    def improved(
+        self, last: SamplePredistorter, sent: IQ, y: IQ, step: float
+    ) -> SamplePredistorter:
+        """Return the next predistorter, from what the last one sent and its aligned output."""
+        u = sent * (self._drive / math.sqrt(mean_power(sent)))
+        drive = u * self._before
+        gain, bend = self._twin.curve.local(drive)
+        expected = drive * gain * self._after
+        y = y * (np.vdot(y, expected) / np.vdot(y, y))
+        error = self._x * (np.vdot(self._x, y) / np.vdot(self._x, self._x)) - y
+        error = scipy.fft.ifft(scipy.fft.fft(error) * self._undo)
+        # Along the signal the curve's slope is gain + r bend, and across it gain alone.
+        along = drive / np.maximum(np.abs(drive), 1e-30)
+        error, ratio = error / (gain * along), np.abs(drive) * bend / gain
+        slope = 1 + ratio.real
+        radial = error.real * np.maximum(slope, 0.1) / (np.maximum(slope, 0.1) ** 2 + 0.03)
+        change = along * (radial + 1j * (error.imag - ratio.imag * radial))
+        return replace(last, core=self.fitted(u + step * change, last.input_dbm).core)

@@ -1,0 +1,270 @@
+"""From an input and an output to a model, chosen and scored on samples that it did not fit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import IQ, Reals, mean_power, power
+from ..errors import InputError, suggest
+from .align import MARGIN, Alignment, coherence, continued, find_alignment, overlap, refine
+from .cascade import Cascade, fit_cascade, occupied
+from .curves import Curve, fit_curve, fit_formula
+from .model import CORES, Core, Model
+from .polynomial import Polynomial, fit_polynomial, make_terms, products
+
+MIN_SAMPLES = 1000
+_MOST_SAMPLES = 100_000
+_CASCADE_SAMPLES = 16384
+_EDGE = 32  # samples at each end whose past or future is unknown
+_WORTH_DB = 0.1  # what a larger kind of model must gain
+_POOR_DB = -20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The chosen model, the held-out NMSE and size of each kind tried, and what to beware of."""
+
+    model: Model
+    tried: dict[str, tuple[float, int]]
+    gain_only_nmse_db: float
+    samples: int
+    held_out: int
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """A loop x with its output y, which is known over `known`."""
+
+    x: IQ
+    y: IQ
+    known: range
+    alignment: Alignment
+
+    @property
+    def parts(self) -> list[range]:
+        """Five stretches of equal input energy. The last is only ever scored on."""
+        energy = np.cumsum(power(self.x[self.known.start : self.known.stop]))
+        cuts = self.known.start + np.searchsorted(energy, energy[-1] * np.arange(1, 5) / 5)
+        edges = [self.known.start, *cuts.tolist(), self.known.stop]
+        return [range(edges[k], edges[k + 1]) for k in range(5)]
+
+    def pair(self, start: int, stop: int) -> tuple[IQ, IQ]:
+        """Return the samples of parts `start` up to `stop`."""
+        span = slice(self.parts[start].start, self.parts[stop - 1].stop)
+        return self.x[span], self.y[span]
+
+    def nmse_db(self, core: Core, part: int = 4) -> float:
+        span = self.parts[part]
+        around = self.x[np.arange(span.start - 1024, span.stop + 1024) % self.x.size]
+        guess = core(continued(around))[MARGIN + 1024 :][: len(span)]
+        return _nmse_db(guess, self.y[span.start : span.stop])
+
+
+def _nmse_db(guess: IQ, y: IQ) -> float:
+    return 10 * math.log10(max(mean_power(y - guess) / (mean_power(y) or 1e-30), 1e-15))
+
+
+def fit_model(
+    x: IQ,
+    y: IQ,
+    *,
+    kind: str = "auto",
+    sample_rate_hz: float | None = None,
+    clock: float = 1.0,
+    cyclic: bool | None = None,
+) -> Fit:
+    """Fit an amplifier's input x to its output y, whatever their scales, delay and carrier.
+
+    `kind` is "rapp", "saleh", "table", "filter-curve-filter", "gmp", or "auto" for the best.
+    `clock` is y's sample rate over x's. `cyclic` says that x was looped; by default that is found
+    out. Sizes are chosen within four fifths of the record, and `nmse_db` is scored on the rest.
+    The model that is kept is then fitted on all of it.
+    """
+    kind = kind.strip().lower()
+    if kind != "auto" and kind not in CORES:
+        raise InputError(
+            f"There is no model {kind!r:.40}.{suggest(kind, CORES)} Choose auto, "
+            f"{', '.join(CORES)}."
+        )
+    x, y = _checked(x, "input"), _checked(y, "output")
+    peak = float(np.abs(x).max())
+    scale = peak * math.sqrt(mean_power(y) / mean_power(x))
+    x, y = x / peak, y / scale
+    alignment, cyclic = _aligned(x, y, clock, cyclic)
+    record = _record(x, y, alignment, cyclic)
+    seen = float(np.abs(record.pair(0, 5)[0]).max())
+    x, y, peak, scale = x / seen, y / seen, peak * seen, scale * seen
+    stride = max(1, int(coherence(x) / 4))
+    for _ in range(2):  # against a model's output, far less hides a slight carrier or clock
+        quick = _quick(_record(x, y, alignment, cyclic), stride)[0]
+        alignment = refine(alignment, quick(x), y, cyclic=cyclic, nominal=clock, least=0.5)
+    sharp = alignment  # a model without memory cannot make up for a fraction of a sample
+    for _ in range(3):
+        curve = fit_curve(*_record(x, y, sharp, cyclic).pair(0, 4), 12, 1e-7)
+        moved = refine(sharp, curve(x), y, cyclic=cyclic)
+        middle = (record.known.start + record.known.stop) / 2
+        instant = (middle + moved.delay) * moved.clock
+        sharp = replace(sharp, delay=instant / sharp.clock - middle)
+    if abs(sharp.delay - round(sharp.delay)) < 2e-4:
+        sharp = replace(sharp, delay=float(round(sharp.delay)))
+    record = _record(x, y, sharp, cyclic)
+    found: dict[str, tuple[float, Core, Alignment]] = {}
+    for name in CORES if kind == "auto" else [kind]:
+        own = _best_delay(x, y, sharp, cyclic, stride) if name == "gmp" else record
+        trial, whole = _fitted(name, own, stride)
+        found[name] = own.nmse_db(trial), whole, own.alignment
+    least_db = min(entry[0] for entry in found.values())
+    nmse_db, core, alignment = next(
+        entry for entry in found.values() if entry[0] < max(least_db + _WORTH_DB, -90)
+    )
+    (a, b), held = record.pair(0, 4), record.pair(4, 5)
+    gain_db = _nmse_db(held[0] * (np.vdot(a, b) / np.vdot(a, a)), held[1])
+    band = occupied(record.pair(0, 5)[0])
+    model = Model(core, peak, scale, band, nmse_db, alignment, cyclic, sample_rate_hz)
+    tried = {name: (entry[0], entry[1].size) for name, entry in found.items()}
+    notes = tuple(_cautions(model, record, kind))
+    return Fit(model, tried, gain_db, len(record.known), held[0].size, notes)
+
+
+def _checked(z: IQ, name: str) -> IQ:
+    z = np.asarray(z, np.complex128)
+    if z.ndim != 1 or not np.isfinite(z).all():
+        raise InputError(f"Give the {name} as finite samples in a one-dimensional array.")
+    if z.size < MIN_SAMPLES:
+        raise InputError(
+            f"The {name} is too short: it has {z.size:,} samples, and a fit needs "
+            f"{MIN_SAMPLES:,}. Give a longer record; 6,000 or more is better."
+        )
+    if mean_power(z - z.mean()) <= 1e-12 * mean_power(z):
+        raise InputError(f"The {name} is silent or constant. Record a modulated signal.")
+    return z
+
+
+def _aligned(x: IQ, y: IQ, clock: float, cyclic: bool | None) -> tuple[Alignment, bool]:
+    if coherence(x) > min(x.size / 50, 100):
+        raise InputError(
+            "The input is a tone, or too narrow for its sample rate to show a delay. Record a "
+            "modulated signal, at 2 to 50 samples a symbol."
+        )
+    alignment = find_alignment(x, y, cyclic=bool(cyclic), clock=clock)
+    if alignment is None:
+        raise InputError(
+            "The input and the output are unrelated: no delay or carrier offset makes them match. "
+            "Check that they are of one measurement, at one sample rate."
+        )
+    if cyclic is None:  # a loop shows where the output runs on past an end of the input
+        first, z = alignment.undo(y)
+        index = first + np.arange(z.size)
+        outside = (index < 0) | (index >= x.size)
+        a, b = x[index[outside] % x.size], z[outside]
+        cyclic = a.size > 24 * coherence(x) and bool(
+            abs(np.vdot(a, b)) > 0.8 * np.linalg.norm(a) * np.linalg.norm(b)
+        )
+    if (shared := overlap(alignment, x, y, cyclic=cyclic)[1].size) < MIN_SAMPLES - 2 * _EDGE:
+        raise InputError(
+            f"The input and the output share only {shared:,} samples, which is too short: a fit "
+            f"needs {MIN_SAMPLES:,}. Give records that overlap more."
+        )
+    return alignment, cyclic
+
+
+def _record(x: IQ, y: IQ, alignment: Alignment, cyclic: bool) -> _Record:
+    first, z = overlap(alignment, x, y, cyclic=cyclic)
+    z = z[: x.size]  # a loop's second turn would put fitted samples among the scored ones
+    own = x[(first + np.arange(z.size)) % x.size]
+    start = int(np.clip(np.abs(own).argmax() - _MOST_SAMPLES // 2, 0, z.size - _MOST_SAMPLES))
+    span = slice(max(start, 0), max(start, 0) + _MOST_SAMPLES)
+    loop, out = continued(own[span]), z[span]
+    known = range(MARGIN + _EDGE, MARGIN + out.size - _EDGE)
+    return _Record(loop, np.pad(out, (MARGIN, loop.size - MARGIN - out.size)), known, alignment)
+
+
+def _quick(record: _Record, stride: int) -> tuple[Polynomial, float]:
+    """Return a small polynomial of the record's start, and the share of power that it misses."""
+    terms, start = make_terms(2, stride), record.known.start
+    part = range(start, min(start + 8192 * stride, record.parts[3].stop))
+    normal = products(record.x, record.y, terms, part)
+    ridge = 1e-9 * normal[-1, -1].real * np.eye(len(terms))
+    found = np.linalg.solve(normal[:-1, :-1] + ridge, normal[:-1, -1])
+    missed = 1 - np.vdot(normal[:-1, -1], found).real / (normal[-1, -1].real or 1)
+    return Polynomial(terms, found), float(missed)
+
+
+def _best_delay(x: IQ, y: IQ, alignment: Alignment, cyclic: bool, stride: int) -> _Record:
+    """Return the record at the nearby delay that suits a polynomial, a whole one if that does."""
+
+    def at(delay: float) -> tuple[float, _Record]:
+        record = _record(x, y, replace(alignment, delay=float(delay)), cyclic)
+        return _quick(record, stride)[1] * (0.99 if delay == round(delay) else 1), record
+
+    delays = [round(alignment.delay), *(alignment.delay + stride * np.arange(-2, 2) / 4)]
+    best = min(map(at, delays), key=lambda found: found[0])
+    for step in stride / 8, stride / 16:
+        near = [at(best[1].alignment.delay + sign * step) for sign in (-1, 1)]
+        best = min([best, *near], key=lambda found: found[0])
+    return best[1]
+
+
+def _fitted(kind: str, record: _Record, stride: int) -> tuple[Core, Core]:
+    """Return the model of the first four parts, and that of all five."""
+    if kind in ("saleh", "rapp"):
+        return fit_formula(kind, *record.pair(0, 4)), fit_formula(kind, *record.pair(0, 5))
+    if kind == Cascade.kind:
+        return _cascades(record)
+    if kind == Curve.kind:
+        (x, y), (a, b) = record.pair(0, 3), record.pair(3, 4)
+        choices = [(count, 10.0**k) for count in (6, 12, 24, 48) for k in (-3, -5, -7, -10)]
+        choice = min(choices, key=lambda c: round(_nmse_db(fit_curve(x, y, *c)(a), b), 2))
+        return fit_curve(*record.pair(0, 4), *choice), fit_curve(*record.pair(0, 5), *choice)
+    plain, parts = fit_curve(*record.pair(0, 4), 12, 1e-6), record.parts
+    return fit_polynomial(record.x, record.y, parts[:4], plain, stride=stride, spare=parts[4])
+
+
+def _cascades(record: _Record) -> tuple[Cascade, Cascade]:
+    def stretch(parts: int) -> tuple[IQ, IQ, Reals]:
+        """Return a short loop around the highest peak of the first `parts`."""
+        low, high = record.known.start, record.parts[parts - 1].stop
+        count = min(high - low, _CASCADE_SAMPLES - 2 * MARGIN - 2 * _EDGE)
+        start = low + int(np.abs(record.x[low:high]).argmax()) - count // 2
+        start = int(np.clip(start, low, high - count))
+        x, y = (continued(z[start - _EDGE : start + count + _EDGE]) for z in (record.x, record.y))
+        used = np.zeros(x.size)
+        used[MARGIN + _EDGE : MARGIN + _EDGE + count] = 1
+        return x, y, used
+
+    data, width = stretch(3), float(np.ptp(occupied(record.pair(0, 4)[0])))
+    # A real amplifier's products do not fold back, and those of a sampled model do.
+    factors = {1, min(math.ceil(3.5 * width), 4)}
+    tries = [fit_cascade(*data, count=7, oversampling=factor) for factor in sorted(factors)]
+    least_db, best = min(((record.nmse_db(t, 3), t) for t in tries), key=lambda pair: pair[0])
+    for count in 15, 27:
+        trial = fit_cascade(*data, count=count, oversampling=best.oversampling, start=best)
+        if (found_db := record.nmse_db(trial, 3)) > least_db - 0.3:
+            break
+        least_db, best = found_db, trial
+    count, factor = best.before.gain.size, best.oversampling
+    first = fit_cascade(*stretch(4), count=count, oversampling=factor, start=best, rounds=2)
+    return first, fit_cascade(*stretch(5), count=count, oversampling=factor, start=first, rounds=2)
+
+
+def _cautions(model: Model, record: _Record, kind: str) -> list[str]:
+    found = []
+    if model.nmse_db > _POOR_DB:
+        other = "" if kind == "auto" else "Try another kind of model. "
+        found.append(
+            f"The model leaves an NMSE of {model.nmse_db:.1f} dB, so it is a poor twin. {other}"
+            "Check the output for noise, clipping, phase noise and dropped samples."
+        )
+    r = np.abs(record.pair(0, 5)[0])
+    if np.quantile(r, 0.01) > 0.5:
+        found.append(
+            "The input's envelope hardly varies, so the model is known only near that level. Fit "
+            "on a signal whose envelope passes through zero."
+        )
+    if model.alignment.mirrored:
+        found.append("The output's spectrum is mirrored: its I and Q are swapped.")
+    if model.has_memory and model.sample_rate_hz is None:
+        found.append("The sample rate is not known. Give --sample-rate for use in the simulator.")
+    return found
