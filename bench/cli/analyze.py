@@ -17,6 +17,7 @@ from .common import (
     Variable,
     check_distinct,
     console,
+    count_option,
     number_option,
     print_fields,
     print_json,
@@ -25,6 +26,7 @@ from .common import (
     warn,
     with_prefix,
 )
+from .generate import refuse_given
 
 _Hertz = float | None
 
@@ -67,6 +69,18 @@ def analyze(
     symbols_out: Annotated[
         Path | None, typer.Option(metavar="F.npy", help="Save the equalised, unsliced symbols.")
     ] = None,
+    dvbs2: Annotated[
+        bool, typer.Option("--dvbs2", help="Find, decode and measure DVB-S2 or S2X frames.")
+    ] = False,
+    payload_out: Annotated[
+        Path | None, typer.Option(metavar="F.ts", help="With --dvbs2: save the transport stream.")
+    ] = None,
+    scrambling_code: Annotated[
+        int | None, count_option("With --dvbs2: the Gold code's index, if it is not 0.")
+    ] = None,
+    stream: Annotated[
+        int | None, count_option("With --dvbs2: the stream to save, if there are several.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write an HTML and a PDF report here.")
     ] = None,
@@ -79,27 +93,47 @@ def analyze(
     from ...instruments.formats import open_recording
     from .. import analysis
 
-    check_distinct(("FILE", file), ("--symbols-out", symbols_out))
+    blind = {"--constellation": constellation, "--reference": reference}
+    blind["--equalizer"] = None if equalizer == "cma+sdd" else equalizer
+    framed = {
+        "--payload-out": payload_out,
+        "--scrambling-code": scrambling_code,
+        "--stream": stream,
+    }
+    if dvbs2:
+        refuse_given(
+            blind,
+            "with --dvbs2 the frames say what they hold, and train the equaliser. Leave it out.",
+        )
+    else:
+        refuse_given(framed, "it goes with --dvbs2. Add that, or leave this out.")
+    check_distinct(("FILE", file), ("--symbols-out", symbols_out), ("--payload-out", payload_out))
     check_distinct(("--reference", reference), ("--symbols-out", symbols_out))
     if out:
         analysis.check_report_folder(out)
     recording = open_recording(
         file, format=format, variable=variable, sample_rate_hz=sample_rate, start=start, count=count
     )
+    check_distinct(("FILE", recording.path), ("--payload-out", payload_out))  # a SigMF pair's data
+    source = recording if channel is None else recording.channel(channel - 1)
+    options: dict[str, Any] = {
+        "symbol_rate_hz": symbol_rate,
+        "rolloff": rolloff,
+        "offset_hz": offset,
+        "acpr_offset_hz": acpr_offset,
+        "acpr_width_hz": acpr_width,
+        "acpr_adjacent_width_hz": acpr_adjacent_width,
+        "symbols_out": symbols_out,
+    }
     with console(stderr=True).status("Measuring"):
-        result = analysis.analyze(
-            recording if channel is None else recording.channel(channel - 1),
-            symbol_rate_hz=symbol_rate,
-            rolloff=rolloff,
-            offset_hz=offset,
-            constellation=constellation,
-            equalizer=equalizer,
-            reference=reference,
-            acpr_offset_hz=acpr_offset,
-            acpr_width_hz=acpr_width,
-            acpr_adjacent_width_hz=acpr_adjacent_width,
-            symbols_out=symbols_out,
-        )
+        if dvbs2:
+            from ..dvbs2 import analyze_dvbs2
+
+            options |= {"scrambling_code": scrambling_code or 0, "stream": stream}
+            result = analyze_dvbs2(source, payload_out=payload_out, **options)
+        else:
+            options |= {"constellation": constellation, "equalizer": equalizer}
+            result = analysis.analyze(source, reference=reference, **options)
         reports = result.write_report(out) if out else ()
     figures = result.figures
     if json:
@@ -112,7 +146,8 @@ def analyze(
             print_table(["Stage", "Status", "Found", "Expected"], rows)
             print()
         paths = [("Report", " and ".join(map(str, reports)) or None)]
-        print_fields([*_signal(figures), *_quality(figures), *_waveform(figures), *paths])
+        quality = _frames(figures) if dvbs2 else _quality(figures)
+        print_fields([*_signal(figures), *quality, *_waveform(figures), *paths])
     warn(*result.warnings)
     if result.failure:
         typer.echo(printable(result.failure), err=True)
@@ -143,16 +178,28 @@ def _signal(figures: Mapping[str, Any]) -> _Fields:
         yield "Symbols", span.format_map(figures)
 
 
+def _mer(figures: Mapping[str, Any]) -> str | None:
+    return _text(figures, ("mer_db", "{:.2f} dB"), ("mer_unequalized_db", "{:.2f} dB unequalised"))
+
+
+def _frames(figures: Mapping[str, Any]) -> _Fields:
+    from ..dvbs2 import frame_facts
+
+    yield from frame_facts(figures).items()
+    yield "Measured", "against the decoded symbols" if figures["locked"] else None
+    yield "MER", _mer(figures)
+    evm = ("evm_rms_pct", "{:.3g} % RMS"), ("evm_rms_unequalized_pct", "{:.3g} % RMS unequalised")
+    yield "EVM, of RMS", _text(figures, *evm)
+    yield "Spectrum", "mirrored: I and Q are swapped" if figures["mirrored"] else None
+
+
 def _quality(figures: Mapping[str, Any]) -> _Fields:
     if not figures["locked"]:
         return
     known = figures["evm_reference"] == "known"
     against = "the known symbols" if known else "the nearest points"
     yield "Measured", f"against {against}, with equaliser {figures['equalizer']}"
-    yield (
-        "MER",
-        _text(figures, ("mer_db", "{:.2f} dB"), ("mer_unequalized_db", "{:.2f} dB unequalised")),
-    )
+    yield "MER", _mer(figures)
     yield (
         "EVM, of RMS",
         _text(
