@@ -157,8 +157,18 @@ class Guard:
     def open(self) -> None:
         """Connect the source, and turn off whatever an earlier program left playing."""
         self._loaded, self._may_be_on = None, True
-        with self.off_on_error():
+        try:
             self._source.open()
+        except Exception as error:
+            try:
+                self.off()
+            except StillOnError:
+                self._may_be_on = False  # it has been said, and another try would only repeat it
+                raise InstrumentError(
+                    f"{error}\nampbench turned nothing on, but could not confirm that the source "
+                    "is off: if it was on before, RF MAY STILL BE ON."
+                ) from error
+            raise
         self.off()
 
     def off(self) -> None:

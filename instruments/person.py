@@ -15,8 +15,8 @@ def ask_at_terminal(question: str) -> str:
         if line := sys.stdin.readline():
             return line.strip()
     raise InputError(
-        f"This step needs a person, and nobody is at a terminal to answer: {question!r}. Run it "
-        "from a terminal."
+        f"This step needs a person, and nobody is at a terminal: '{question.partition('.')[0]}'. "
+        "Run it from one."
     )
 
 

@@ -230,7 +230,8 @@ class Rig:
         """
         with self._working():
             route = self.check(waveform, input_dbm=input_dbm, frequency_hz=frequency_hz).route
-            self._inspect()
+            if self.guard.playing is not route or self._watch is None:
+                self._inspect()  # each step of a ramp does so too
             if self._watch is None:
                 self._frequency_hz = route.frequency_hz
                 self._input_dbm = self.guard.play(route, input_dbm=input_dbm)

@@ -109,7 +109,7 @@ def calibrate(
                 bench.ask, "Put a through in the amplifier's place, and leave all else as it is."
             )
         except InputError as error:
-            raise InputError(f"{error} Give --yes once the through is in place.") from None
+            raise InputError(f"{error} Or give --yes once the through is in place.") from None
     with bench:
         points = job.measure()
     source, receiver = (bench.instruments[role] for role in ("source", "receiver"))

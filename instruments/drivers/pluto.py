@@ -86,6 +86,11 @@ class _Tuning:
     def reach_hz(self) -> float:
         return abs(self.offset_hz) + self.half_hz
 
+    def doubles(self, count: int, span_hz: float) -> bool:
+        """Say whether the LO lies in the span, and a buffer has room for two such periods."""
+        inside = abs(self.offset_hz) < self.half_hz
+        return inside and 2.01 * count * self.rate_hz / span_hz < _BUFFER_SAMPLES
+
     @property
     def fits(self) -> bool:
         return 2 * self.reach_hz <= _FLAT_SHARE * self.rate_hz * 1.001
@@ -196,9 +201,12 @@ class PlutoSource(Generator[Radio], _Pluto):
         tuning = self._plan(waveform.sample_rate_hz, frequency_hz)
         # A short period has its lines too far apart to be moved by the offset.
         repeats = math.ceil(_LEAST_SAMPLES / waveform.samples.size)
-        lines = Lines.of(replace(waveform, samples=np.tile(waveform.samples, repeats)))
+        # An LO inside the signal goes between two of its lines, which takes two periods. Their
+        # mean is then the leak alone, and the receiver can remove it without harming the signal.
+        between = repeats == 1 and tuning.doubles(waveform.samples.size, waveform.sample_rate_hz)
+        lines = Lines.of(replace(waveform, samples=np.tile(waveform.samples, repeats + between)))
         length = math.ceil(tuning.rate_hz / lines.spacing_hz - 1e-6)
-        shift = int(tuning.offset_hz / lines.spacing_hz) or 1
+        shift = int(tuning.offset_hz / lines.spacing_hz) | between or 1
         length += length % 2 * (2 * length > _BUFFER_SAMPLES)  # no room to repeat an odd period
         self._loop, papr_db = looped(lines, length, least=_LEAST_SAMPLES, shift=shift)
         if self._loop.samples.size > _BUFFER_SAMPLES:
@@ -273,8 +281,11 @@ class PlutoReceiver(_Pluto):
         raw, tuning = self._read_twice(
             lambda link: self._read(link, count, sample_rate_hz, tuned_hz)
         )
+        # The DC offset and, on one unit, the transmitter's leak.
+        two_periods = round(2 * count * tuning.rate_hz / sample_rate_hz)
+        leak = raw[: max(two_periods, _LEAST_SAMPLES)].mean()
         samples = resampled(
-            raw - raw.mean(),  # the DC offset, and on one unit the transmitter's leak
+            raw[: raw_count(count, tuning.rate_hz, sample_rate_hz)] - leak,
             tuning.rate_hz,
             count=count,
             to_hz=sample_rate_hz,
@@ -293,6 +304,8 @@ class PlutoReceiver(_Pluto):
         else:
             link.set_rate(round(tuning.rate_hz))
         length = max(raw_count(count, tuning.rate_hz, span_hz), _LEAST_SAMPLES)
+        if tuning.doubles(count, span_hz):
+            length = max(length, round(2 * count * tuning.rate_hz / span_hz))
         length += length % 2
         if length > _BUFFER_SAMPLES:
             raise InputError(f"At {hz(tuning.rate_hz)} the capture overfills a Pluto. Shorten it.")

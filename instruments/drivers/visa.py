@@ -3,6 +3,8 @@
 import io
 import math
 import re
+import select
+import socket
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
@@ -215,6 +217,7 @@ class Scpi:
         def talk() -> T:
             resource.timeout = math.ceil(wait_s * 1e3)
             resource.write_raw(message + b"\n")
+            _await_reply(resource, wait_s)
             return read(resource)
 
         return self._bounded(shown, talk, wait_s)
@@ -268,6 +271,17 @@ class Scpi:
             raise ValueError(f"its block has {len(data)} bytes of {int(length)}")
         self._newline_owed = on_socket
         return data
+
+
+def _await_reply(resource: Any, wait_s: float) -> None:
+    """Notice a closed socket at once: pyvisa-py would spin on it until the time-out."""
+    session = getattr(resource.visalib, "sessions", {}).get(resource.session)
+    link = getattr(session, "interface", None)
+    if isinstance(link, socket.socket):
+        if not select.select([link], [], [], wait_s)[0]:
+            raise TimeoutError
+        if not link.recv(1, socket.MSG_PEEK):
+            raise ConnectionError("it closed the connection")
 
 
 class VisaDriver(Linked[Scpi]):

@@ -50,7 +50,8 @@ class Loop:
         return self.lines.peak_power() if self.mean else 0.0
 
 
-CARRIER = Loop.of(np.ones(1, np.complex128), 1.0)
+# At a rate that divides no other, so that sampling it never builds a period of a whole second.
+CARRIER = Loop.of(np.ones(1, np.complex128), 1e3 * math.pi)
 
 
 @dataclass(frozen=True)

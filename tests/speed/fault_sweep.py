@@ -1,0 +1,51 @@
+"""Inject each fault at every exchange of a short run in turn, on each emulated rack.
+
+python tests/speed/fault_sweep.py [--racks pluto,rs] [--faults stall,dead] [--every 3]
+"""
+
+import argparse
+import logging
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
+
+from racks import RACKS, short_run
+
+FAULTS = "disconnect,hangup,refuse,ignore,dead,stall,late,over-current,overload,SIGINT"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--racks", default=",".join(RACKS))
+    parser.add_argument("--faults", default=FAULTS)
+    parser.add_argument("--every", type=int, default=1, help="take only each Nth exchange")
+    parser.add_argument("--timeout-s", type=float, default=0.3)
+    args = parser.parse_args()
+    logging.disable()
+    failures = 0
+    print("rack      fault          runs  finished  stopped  RF on, with warning  broken")
+    for kind in args.racks.split(","):
+        clean = short_run(kind)
+        assert clean.error is None and not clean.broken, clean
+        for n, fault in enumerate(args.faults.split(",")):
+            runs = {
+                at: short_run(kind, fault, at, expected=clean.readings, timeout_s=args.timeout_s)
+                for at in range(1 + n % args.every, clean.exchanges + 1, args.every)
+            }
+            finished = sum(run.error is None for run in runs.values())
+            warned = sum(run.rf_on and not run.broken for run in runs.values())
+            broken = {at: run for at, run in runs.items() if run.broken}
+            print(
+                f"{kind:<9} {fault:<13} {len(runs):>5} {finished:>9} {len(runs) - finished:>8} "
+                f"{warned:>20} {len(broken):>7}",
+                flush=True,
+            )
+            for at, run in broken.items():
+                print(f"  exchange {at}: {run.broken}; {run.error!r:.200}", flush=True)
+            failures += len(broken)
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

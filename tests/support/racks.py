@@ -1,0 +1,155 @@
+"""Emulated racks for tests, and a short run with one fault in it."""
+
+import math
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import tomllib
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ampbench.dsp.waveform import Waveform
+from ampbench.instruments import InstrumentError, load_rig
+from ampbench.instruments.emulators import Rack
+
+RACKS = ("pluto", "keysight", "rs")
+ROLES = ("source", "receiver", "power_meter", "supply")
+COMMAND = [sys.executable, "-c", "import sys, ampbench.bench.cli as c; sys.exit(c.main())"]
+RAILS = [
+    {"channel": 2, "voltage_v": 5, "current_limit_a": 0.1},
+    {"channel": 1, "voltage_v": 28, "current_limit_a": 0.5},
+]
+
+
+def tones(*lines, count=1024, rate_hz=1e6):
+    """Equal tones, each a whole number of cycles in the loop."""
+    turns = np.outer(lines, np.arange(count)) / count
+    return Waveform(np.exp(2j * np.pi * turns).sum(axis=0), rate_hz)
+
+
+def power_dbm(capture):
+    return 10 * math.log10(np.mean(np.abs(capture.samples[0]) ** 2)) + capture.scale_dbm
+
+
+def line_dbm(capture, line):
+    """The power near one line, in a window that bears a carrier offset."""
+    x = capture.samples[0]
+    window = np.blackman(x.size)
+    lines = np.abs(np.fft.fft(x * window)) ** 2 / (x.size * np.sum(window**2))
+    return 10 * math.log10(lines[np.arange(line - 4, line + 5)].sum()) + capture.scale_dbm
+
+
+def tables(rack, *, timeout_s=None, switched=False, amplifier=None, **more):
+    """A rack's rig, with some keys changed."""
+    rig = rack.rig() | more
+    rig["amplifier"] |= amplifier or {}
+    if switched:
+        rig["amplifier"]["power"], rig["rail"] = "supply", more.get("rail", RAILS)
+    for role in ROLES if timeout_s else ():
+        rig[role]["timeout_s"] = timeout_s
+    if rig["receiver"]["driver"] == "pluto":
+        rig["receiver"]["settle_s"] = 0
+    return rig
+
+
+def scpi(address, *messages):
+    """Send lines on a bare socket, and return the reply to the last."""
+    with socket.create_connection(("127.0.0.1", int(address.split("::")[2])), 20) as link:
+        link.sendall(
+            b"".join(m + b"\n" if isinstance(m, bytes) else f"{m}\n".encode() for m in messages)
+        )
+        with link.makefile("rb") as stream:
+            return stream.readline().decode("latin-1").strip()
+
+
+def until(happened, wait_s=120):
+    deadline = time.monotonic() + wait_s
+    while not happened():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+
+
+@contextmanager
+def process(*args):
+    """Run a command in a process of its own, and end that process afterwards."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen(
+        list(map(str, args)), stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True
+    ) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+@contextmanager
+def emulator(path, *args):
+    """Run `ampbench emulate`; yield the process and its rig's tables."""
+    with process(*COMMAND, "emulate", *args, "--rig-out", path) as child:
+        assert "Serving" in child.stdout.readline(), child.stderr.read()
+        yield child, tomllib.loads(path.read_text())
+
+
+@dataclass
+class Outcome:
+    """How a short run ended. `broken` lists the promises that it did not keep."""
+
+    exchanges: int
+    readings: list
+    error: BaseException | None
+    rf_on: bool
+    broken: list
+
+
+class _Interrupting(list):
+    """A log that sends SIGINT at one exchange."""
+
+    def __init__(self, at):
+        self.at = at
+
+    def append(self, entry):
+        super().append(entry)
+        if len(self) == self.at:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+
+def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0):
+    """Switch on, measure two levels with every instrument, and switch off."""
+    readings, error = [], None
+    with Rack(kind, powered=False, dirty=True) as rack:
+        rig = load_rig(
+            tables(rack, timeout_s=timeout_s, switched=True, amplifier={"ramp_step_db": 6})
+        )
+        if fault == "SIGINT":
+            rack._faults.log = _Interrupting(at)
+        elif fault:
+            rack.inject(fault, at=at, delay_s=1.5 * timeout_s)
+        try:
+            with rig:
+                for input_dbm in (-12, -9):
+                    rig.play(tones(-40, 90), input_dbm=input_dbm)
+                    capture = rig.capture(1024, sample_rate_hz=1e6)
+                    readings += [power_dbm(capture), rig.meter_dbm(), rig.dc_power_w()]
+        except (Exception, KeyboardInterrupt) as caught:
+            error = caught
+        wrong = [a - b for a, b in zip(readings, expected or [], strict=False) if abs(a - b) > 0.1]
+        promises = {
+            "RF is off, or the warning is given": not rack.rf_on
+            or "RF MAY STILL BE ON" in str(error),
+            "the drain is off, or the warning is given": not rack.supply_on(1)
+            or "MAY STILL BE POWERED" in str(error),
+            "the gate outlasts the drain": rack.supply_on(2) or not rack.supply_on(1),
+            "the drive never passed the plan's": rack.highest_dbm < -8.9,
+            "no burst met a live amplifier": not rack.bursts,
+            "the error is an instrument fault": isinstance(
+                error, InstrumentError | KeyboardInterrupt | None
+            ),
+            f"no reading is wrong {wrong}": not wrong,
+        }
+        broken = [promise for promise, kept in promises.items() if not kept]
+        return Outcome(len(rack.log), readings, error, rack.rf_on, broken)
