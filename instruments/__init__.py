@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .capture import Capture
-    from .models import load_predistorter, save_predistorter
+    from .models import load_model, load_predistorter, save_model, save_predistorter
     from .rig import Rig
     from .rig_file import load_rig
     from .roles import InstrumentError, Receiver, Source
@@ -16,8 +16,10 @@ __all__ = [
     "Receiver",
     "Rig",
     "Source",
+    "load_model",
     "load_predistorter",
     "load_rig",
+    "save_model",
     "save_predistorter",
 ]
 

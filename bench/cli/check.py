@@ -28,7 +28,7 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
             fit = bench.check(
                 loaded.sequence.waveform(point),
                 input_dbm=point.input_dbm,
-                frequency_hz=point.frequency_hz,
+                frequency_hz=point.frequency_hz or point.keys.get("frequency_hz"),
                 span_hz=point.span_hz,
                 searched=point.searched,
             )
