@@ -1,22 +1,25 @@
 """The harness: run a plan, judge its limits and keep the results."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .analysis import analyze
+    from .dvbs2 import analyze_dvbs2
     from .runner import run
+    from .testing import assert_passes
 
-__all__ = ["analyze", "run"]
+__all__ = ["analyze", "analyze_dvbs2", "assert_passes", "run"]
+_HOMES = {
+    "analyze": "analysis",
+    "analyze_dvbs2": "dvbs2",
+    "assert_passes": "testing",
+    "run": "runner",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `ampbench --help` answers at once.
-    if name == "run":
-        from .runner import run
-
-        return run
-    if name == "analyze":
-        from .analysis import analyze
-
-        return analyze
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -91,10 +91,10 @@ _KNOWN = {
     "ser": Quantity("SER", meaning="Symbol error ratio, with an interval as for BER."),
     "ber_theory": Quantity("BER, theory", meaning="On a linear channel with the same white noise."),
     "input_papr_db": Quantity("Input PAPR", "dB"),
-    "ber_low": Quantity("BER, 95 % low"),
-    "ber_high": Quantity("BER, 95 % high"),
-    "ser_low": Quantity("SER, 95 % low"),
-    "ser_high": Quantity("SER, 95 % high"),
+    "ber_low": Quantity("BER low"),
+    "ber_high": Quantity("BER high"),
+    "ser_low": Quantity("SER low"),
+    "ser_high": Quantity("SER high"),
     "papr_db": Quantity(
         "PAPR", "dB", "Peak over mean power of the envelope. It grows with the record's length."
     ),
@@ -236,7 +236,9 @@ def value_text(key: str, value: Any, *, exact: bool = False) -> str:
         return f"{int(value):,}"
     if exact:
         return f"{found:.12g}"
-    if unit == "bit/symbol" or (unit == "%" and abs(found) < 1):
+    if unit == "bit/symbol" or (unit == "W" and abs(found) >= 0.01):
+        return f"{found:z.3f}"
+    if unit == "%" and abs(found) < 1 and not key.endswith(("pae_pct", "efficiency_pct")):
         return f"{found:z.3f}"
     return (
         f"{found:z.2f}" if unit.startswith("dB") or unit in ("%", "°", "°/dB") else f"{found:.4g}"

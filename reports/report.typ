@@ -83,7 +83,7 @@
   } else if prose {
     if longest(x) > 22 { 30fr } else { auto }
   } else {
-    let word = calc.max(..(column.label + " " + column.unit).split(" ").map(str.len))
+    let word = calc.max(..(column.label + " " + column.unit).split(regex("[ -]")).map(str.len))
     (calc.clamp(calc.max(longest(x), word * 1.1), 4, 22) + 2) * 1fr
   }
   let cell(it) = if it.tone == "plain" {

@@ -18,7 +18,7 @@ from .sequence import Point, Result, Row
 from .stepped import Reading, Stepped, SteppedSettings, doubts, hertz, sound, sweeps
 from .tone import SAMPLES, TONE_HZ, measure_tone, tone
 
-_RAMP_DB, _RAMP_PERIODS = 36.0, 17
+_RAMP_DB, _RAMP_PERIODS = 36.0, 48
 _OVERDRIVE_DB = 6.0
 _SPARED_DB = 1.1  # compression at which to stop, where the amplifier is not to be saturated
 _AM_PM = ("worst_am_pm_deg_per_db", "worst_am_pm_input_dbm", "phase_shift_deg")
@@ -193,7 +193,7 @@ class Cw(Stepped):
 
 @lru_cache(maxsize=1)
 def _ramp(offset_hz: float) -> Waveform:
-    count = SAMPLES // 2
+    count = SAMPLES // 4
     envelope = 10 ** (ramp_db(np.arange(count) / count, _RAMP_DB) / 20)
     samples = envelope * tone(offset_hz, 8 * offset_hz).samples[:count]
     return Waveform(samples.astype(np.complex64), 8 * offset_hz)

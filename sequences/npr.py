@@ -16,7 +16,7 @@ from .stepped import Stepped, SteppedSettings, decibels, doubts, hertz, sweeps
 from .tone import CARRIER_ERROR_HZ, ON_THE_OUTPUT
 
 _RATE = 4  # bandwidths, so that the capture reaches past the third-order products
-_ROUNDING_DB = 110.0  # a floor beyond this is a simulator's arithmetic
+_MATTERS_DB = 20.0  # further off, what is read as a floor may be distortion of a higher order
 
 
 class NoiseTable(Settings):
@@ -65,7 +65,7 @@ class Npr(Stepped):
         if outside.sum() > 100:
             quiet = np.array_split(spectrum.density[outside], 4)
             floor_db = decibels(notch.beside / max(min(part.mean() for part in quiet), 1e-300))
-            row["floor_npr_db"] = floor_db if floor_db < _ROUNDING_DB else None
+            row["floor_npr_db"] = floor_db if floor_db < row["npr_db"] + _MATTERS_DB else None
         return Result(row, traces)
 
     def summarise(self, rows: list[Row]) -> Row:

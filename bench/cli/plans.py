@@ -110,10 +110,14 @@ def print_limits(limits: Sequence[Mapping[str, Any]]) -> None:
     """Print a line for each limit, with its worst figure."""
     print(end="\n" * bool(limits))
     for limit in limits:
-        bounds = " and ".join(f"{e} {limit[e]:g}" for e in ("min", "max") if limit[e] is not None)
-        worst = figure_text(limit["key"], limit["measured"])
-        found = f"{'worst ' * (limit['rows'] > 1)}{worst}" * (limit["measured"] is not None)
-        found = "; ".join(filter(None, [found, limit["reason"]]))
-        name = ": ".join(filter(None, [limit.get("step"), limit["key"]]))
-        where = f"\n{'':14}where {limit['where']}" if limit["where"] else ""
-        print(printable(f"{limit['verdict']:<13} {name}, {bounds}: {found}{where}"))
+        print(printable(limit_text(limit)))
+
+
+def limit_text(limit: Mapping[str, Any]) -> str:
+    bounds = " and ".join(f"{e} {limit[e]:g}" for e in ("min", "max") if limit[e] is not None)
+    worst = figure_text(limit["key"], limit["measured"])
+    found = f"{'worst ' * (limit['rows'] > 1)}{worst}" * (limit["measured"] is not None)
+    found = "; ".join(filter(None, [found, limit["reason"]]))
+    name = ": ".join(filter(None, [limit.get("step"), limit["key"]]))
+    where = f"\n{'':14}where {limit['where']}" if limit["where"] else ""
+    return f"{limit['verdict']:<13} {name}, {bounds}: {found}{where}"

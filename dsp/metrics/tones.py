@@ -12,7 +12,8 @@ from ..arrays import IQ, Reals, power
 from .spectrum import Spectrum
 
 _LOBE = 6  # bins on each side that hold a windowed line
-_RAMP_STEP_DB, _SLOPE_OVER_DB = 0.1, 0.75
+_RAMP_STEP_DB = 0.1
+_SLOPE_OVER_DB = (0.75, 1.5, 2.5)  # on each side; wider only where the phase is noisy
 
 
 def tone_spectrum(samples: IQ, sample_rate_hz: float) -> Spectrum:
@@ -99,21 +100,24 @@ def measure_ramp(
     )
     mean = curves.mean(axis=0)
     phase = np.degrees(np.unwrap(np.angle(mean)[::-1])[::-1])
-    slopes = _slope(level_db, phase + np.degrees(np.angle(curves * mean.conj())))
-    slope = slopes.mean(axis=0)
-    error = scipy.ndimage.uniform_filter1d(slopes.std(axis=0, ddof=1), 21) / len(slopes) ** 0.5
+    phases = phase + np.degrees(np.angle(curves * mean.conj()))
+    for over_db in _SLOPE_OVER_DB:
+        slopes = _slope(level_db, phases, over_db)
+        slope, spread = slopes.mean(axis=0), slopes.std(axis=0, ddof=1)
+        error = scipy.ndimage.uniform_filter1d(spread, 21) / math.sqrt(len(slopes))
+        worst = int(np.argmax(abs(slope) - 4 * error))
+        if error[worst] < 0.005 * max(abs(slope[worst]), 1):
+            break
     low = level_db < 10 - depth_db
     origin = np.polyfit(10 ** (level_db[low] / 10), phase[low], 1, w=np.abs(mean[low]) + 1e-30)[1]
-    return PhaseCurve(
-        level_db, phase - origin, slope, error, int(np.argmax(abs(slope) - 4 * error))
-    )
+    return PhaseCurve(level_db, phase - origin, slope, error, worst)
 
 
-def _slope(level_db: Reals, phases: Reals) -> Reals:
+def _slope(level_db: Reals, phases: Reals, over_db: float) -> Reals:
     """Return the slope of each row, from a parabola through the levels near each one."""
     weights = np.zeros((level_db.size, level_db.size))
     for k, level in enumerate(level_db):
-        near = np.abs(level_db - level) <= _SLOPE_OVER_DB
+        near = np.abs(level_db - level) <= over_db
         weights[k, near] = np.linalg.pinv(np.vander(level_db[near] - level, 3))[1]
     slopes: Reals = phases @ weights.T
     return slopes

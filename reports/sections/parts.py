@@ -130,9 +130,10 @@ def point_plots(document: Document, point: Point) -> Figures:
         signal.ccdf(traces),
         signal.am_am(traces, nominal=document.nominal),
         signal.am_pm(traces, nominal=document.nominal),
-        signal.envelope(traces),
-        receiver.convergence(traces),
     ]
+    if document.nested:  # a datasheet is about the amplifier, not the receiver
+        return Figures([figures[0], *figures[2:4]])
+    figures += [signal.envelope(traces), receiver.convergence(traces)]
     if locked:
         figures += [receiver.equalizer_gain(traces), receiver.equalizer_delay(traces)]
         figures += [receiver.evm_against_time(traces), receiver.error_spectrum(traces)]

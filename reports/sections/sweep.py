@@ -48,7 +48,7 @@ def sweep(
     yield from noise_curves(document)
     yield Heading("Constellations")
     yield _gallery(document, stepped)
-    yield from _detail(document, quiet)
+    yield from () if "run" in document.swept else _detail(document, quiet)
     yield from _results(document, tabled)
 
 
@@ -120,11 +120,13 @@ def _level_curves(document: Document, points: Sequence[Point]) -> Iterator[Figur
     x = axes[0].removeprefix(TARGET)
     yield against(document, curves, x, "evm_rms_pct", note=note)
     yield against(document, curves, x, "acpr_db", title=f"ACPR against {quantity(x).phrase}")
+    if document.nested and "run" not in settings:
+        return
     if x in ("ibo_db", "input_dbm"):
         # Predistortion changes the output at a given input, so this is the fair comparison.
         yield against(document, curves, "obo_db", "mer_db", note=note)
     yield against(document, curves, "input_dbm" if drives else x, "output_dbm")
-    if _noise_axis(document) is None:
+    if _noise_axis(document) is None and (column(points, "ber") > 0).any():
         yield error_ratio(document, curves, x, note=note)
         yield against(document, curves, x, "information_bits", note=note)
 

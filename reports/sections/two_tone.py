@@ -1,6 +1,7 @@
 """The intermodulation of two tones."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +11,7 @@ from ..document import Document, Point
 from ..drawing import COLOURS
 from ..plots.lines import Line, lines
 from ..plots.rows import column
-from ..quantities import prefix, quantity, with_unit
+from ..quantities import number, prefix, quantity, with_unit
 from .front import front
 from .parts import definitions, row_tables
 from .sweeps import DRIVES, Sweep, cards, curves, groups, level_axis, split, summary_table
@@ -20,7 +21,8 @@ _PRODUCTS = ("im3_lower_dbc", "im3_upper_dbc", "im5_lower_dbc", "im5_upper_dbc")
 
 
 def two_tone(document: Document) -> Iterator[Block]:
-    sweeps, x = split(document, DRIVES), level_axis(document)
+    sweeps = split(replace(document, points=list(map(_drawn, document.points))), DRIVES)
+    x = level_axis(document)
     yield from front(document, cards(document, _SUMMARY[:3]))
     yield Heading("Intermodulation")
     yield from summary_table(document, _SUMMARY) if groups(document)[1:] else ()
@@ -37,12 +39,18 @@ def two_tone(document: Document) -> Iterator[Block]:
     yield from definitions(["tone_dbm", "im3_dbc", "im5_dbc", *_SUMMARY[:3]])
 
 
+def _drawn(point: Point) -> Point:
+    """Leave out products that are a simulator's rounding, which would squash the rest."""
+    faint = [k for k, v in point.row.items() if k.endswith("_dbc") and (number(v) or 0) < -120]
+    return replace(point, row={**point.row, **dict.fromkeys(faint)})
+
+
 def _intercept(document: Document, sweeps: Sequence[Sweep]) -> Figure | None:
     for sweep in [sweep for sweep in sweeps if sweep.figures.get("oip3_dbm") is not None][:1]:
         x = column(sweep.points, "input_dbm") - 10 * np.log10(2)
         tone, product = column(sweep.points, "tone_dbm"), column(sweep.points, "im3_dbc")
         into, out = sweep.figures["iip3_dbm"], sweep.figures["oip3_dbm"]
-        ends = np.array([np.nanmin(x), into])
+        ends = np.array([x[np.isfinite(product)].min(), into])
         drawn = [
             Line("Tone", x, tone, 0),
             Line("IM3, worse side", x, tone + product, 1),

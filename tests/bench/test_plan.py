@@ -105,7 +105,7 @@ def test_a_bad_plan_is_refused_by_its_file_and_cause(check, plan, message):
 def test_ratings_are_checked_for_every_point_mean_and_peak(check):
     rig = "[simulator]\namplifier = 'linear'\n[amplifier]\n"
     status, _, err = check(PLAN, rig + "max_input_dbm = -7")
-    assert status == 2 and "ibo_db = 6: A mean input of -6.00 dBm" in err
+    assert status == 2 and "ibo_db = 6: At a mean input of -6.00 dBm" in err
     peak_dbm = check(PLAN)[1]["points"][2]["peak_input_dbm"]
     assert -2 < peak_dbm < 2  # shaped 16QAM peaks about 6 dB above its mean
     assert check(PLAN, f"{rig}max_peak_input_dbm = {peak_dbm + 0.01}")[0] == 0

@@ -54,7 +54,7 @@ def full(tmp_path_factory):
 
 
 def test_both_files_hold_the_same_parts_in_order(full):
-    parts = ["1 of 1 limit met", "Lowest EVM", "Conditions", "Limits", "+0.750", "EVM against IBO"]
+    parts = ["1 of 1 limit met", "Lowest EVM", "Limits", "+0.750", "Conditions", "EVM against IBO"]
     parts += ["ACPR against IBO", "BER against Es/N0", "Constellation", "Eye", "Spectrum", "CCDF"]
     parts += ["AM/AM", "AM/PM", "Equaliser convergence", "Equaliser response", "EVM in time"]
     parts += ["Error spectrum", "Results", "< 3.70e-5", "Definitions"]

@@ -10,6 +10,8 @@ from ampbench.reports.drawing import drawn
 from ampbench.reports.quantities import row_text, with_unit
 from ampbench.reports.sections import blocks
 
+KINDS = "sweep analysis other cw gain two-tone npr mask max-output ber soak datasheet".split()  # noqa: SIM905
+
 
 def of(kind, document):
     return [block for block in blocks(document) if isinstance(block, kind)]
@@ -139,14 +141,14 @@ def test_a_sweep_explains_a_point_that_did_not_lock():
 def test_an_unknown_kind_gets_a_table_and_plots():
     rows = [{"frequency_hz": f, "oip3_dbm": 40 - f / 1e9, "note": "x"} for f in (1e9, 2e9, 3e9)]
     points = [Point("", row) for row in rows]
-    document = documents.document(kind="two-tone", points=points, swept=["frequency_hz"])
+    document = documents.document(kind="lab.py", points=points, swept=["frequency_hz"])
     assert cells(document, "OIP3") == ["39.00", "38.00", "37.00"]
     axes, _ = lines(figures(document)["OIP3 against frequency"])
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Frequency (GHz)", "OIP3 (dBm)")
     assert axes.lines[0].get_xydata().tolist() == [[1, 39], [2, 38], [3, 37]]
 
 
-@pytest.mark.parametrize("kind", ["sweep", "analysis", "other"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("missing", [None, np.nan, np.inf])
 @pytest.mark.parametrize("count", [0, 1, 3])
 def test_rows_with_nothing_in_them_draw_nothing(kind, missing, count):
