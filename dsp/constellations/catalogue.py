@@ -15,6 +15,9 @@ from .families import psk, qam, two_radii
 _PSK = {"bpsk": 2} | {f"{1 << bits}psk": 1 << bits for bits in range(4, 11)}
 _QAM = {f"{1 << bits}qam": 1 << bits for bits in range(2, 11)}
 _TWO_RADII = {"2r8apsk": (8, 3.3), "2r16apsk": (16, 2.6)}
+# The DVB point of each label, as `ampbench design relabel 32apsk-3/4 --psnr-db 15` finds them.
+_GRAY_32 = [12, 28, 8, 24, 29, 13, 25, 9, 20, 21, 16, 17, 4, 5, 0, 1]
+_GRAY_32 += [14, 30, 10, 26, 31, 15, 27, 11, 22, 23, 18, 19, 6, 7, 2, 3]
 
 
 @cache
@@ -24,7 +27,7 @@ def _dvb() -> Any:
 
 def constellation_names() -> list[str]:
     """Return every built-in name."""
-    return [*_PSK, *_QAM, *_TWO_RADII, *_dvb()["names"]]
+    return [*_PSK, *_QAM, *_TWO_RADII, *_dvb()["names"], "32apsk-gray"]
 
 
 def named_constellation(name: str) -> Constellation:
@@ -34,7 +37,7 @@ def named_constellation(name: str) -> Constellation:
     key = re.sub(r"^(\d+)-(qam|psk|apsk)", r"\1\2", key)
     if key in constellation_names():
         return _build(key)
-    rates = [known for known in _dvb()["names"] if known.startswith(f"{key}-")]
+    rates = [known for known in constellation_names() if known.startswith(f"{key}-")]
     if rates:
         raise InputError(
             f"The rings of {name!r} depend on the code rate. Choose one of: {', '.join(rates)}."
@@ -53,5 +56,7 @@ def _build(name: str) -> Constellation:
         return qam(_QAM[name])
     if name in _TWO_RADII:
         return two_radii(*_TWO_RADII[name])
+    if name == "32apsk-gray":
+        return Constellation(_build("32apsk-3/4").points[_GRAY_32], name=name)
     shape = _dvb()["shapes"][_dvb()["names"][name]]
     return Constellation(np.array(shape["i"]) + 1j * np.array(shape["q"]), name=name)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Ints, Reals
 from ..errors import InputError
 from .constellation import MAX_ORDER, Constellation
 
@@ -82,20 +82,26 @@ def spiral(order: int, f: float, *, rays: int | None = None) -> Constellation:
 
         t^2 = a^2 f / 2 + sqrt(a^4 f^2 / 4 + a^2),  a = 4 pi m,  m = 1 ... order
 
-    Labels are Gray along each of `rays` rays and between them. By default that is the power of
-    two nearest to the number of points in a typical lap.
+    Labels are Gray along each of `rays` rays and between them.
     """
-    label_bits(order, 4)
-    if not 0 <= f <= 100:
-        raise InputError(f"The spiral's f is {f:g}. Give one from 0 to 100, such as 0.00413.")
-    k = np.arange(order)
-    a = 4 * np.pi * (k + 1)
-    t = np.sqrt(a**2 * f / 2 + np.hypot(a**2 * f / 2, a))
-    if rays is None:
-        in_a_lap = 2 * np.pi / np.median(np.diff(t))
-        rays = min(1 << max(round(np.log2(in_a_lap)), 0), order)
+    t, k = _spiral_angles(order, f), np.arange(order)
+    rays = spiral_rays(order, f) if rays is None else rays
     if not 1 <= rays <= order or rays & (rays - 1):
         raise InputError(f"There are {rays} rays. Give a power of two, up to {order}.")
     points = np.empty(order, np.complex128)
     points[gray(k // rays) * rays + gray(k % rays)] = t * np.exp(1j * t)
     return Constellation(points, name=f"spiral-{order}-f{f:.3g}")
+
+
+def spiral_rays(order: int, f: float) -> int:
+    """Return the power of two nearest to the number of points in a typical lap of the spiral."""
+    in_a_lap = 2 * np.pi / np.median(np.diff(_spiral_angles(order, f)))
+    return min(1 << max(int(np.rint(np.log2(in_a_lap))), 0), order)
+
+
+def _spiral_angles(order: int, f: float) -> Reals:
+    label_bits(order, 4)
+    if not 0 <= f <= 100:
+        raise InputError(f"The spiral's f is {f:g}. Give one from 0 to 100, such as 0.00413.")
+    a = 4 * np.pi * np.arange(1, order + 1)
+    return np.sqrt(a**2 * f / 2 + np.hypot(a**2 * f / 2, a))

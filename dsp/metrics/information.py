@@ -175,7 +175,12 @@ def _classes(order: int, pragmatic: bool) -> tuple[Reals, Reals]:
 def _tiles(u: IQ, step: float, mirrored: bool) -> Iterator[tuple[Ints, Reals, Reals]]:
     """Yield the points that reach each part of the grid, and that part's two axes."""
     index, xy = np.arange(u.size), u.view(np.float64).reshape(-1, 2)
-    if np.ptp(xy) > _TILE * step and not mirrored:
+    end = math.ceil((np.abs(xy).max() + _REACH) / step)
+    if end * (2 - mirrored) <= _TILE:
+        axis = (np.arange(0 if mirrored else -end, end) + 0.5) * step
+        yield index[(xy > -_REACH).all(axis=1)] if mirrored else index, axis, axis
+        return
+    if not mirrored:
         # A point that is never mistaken loses nothing, so a high SNR needs no huge grid.
         index = index[KDTree(xy).query(xy, k=2)[0][:, 1] < 2 * _REACH + 1]
         xy = xy[index]
@@ -184,14 +189,10 @@ def _tiles(u: IQ, step: float, mirrored: bool) -> Iterator[tuple[Ints, Reals, Re
     first = np.floor((xy - _REACH) / step).astype(np.int64)
     last = np.ceil((xy + _REACH) / step).astype(np.int64)
     start = np.zeros(2, np.int64) if mirrored else first.min(axis=0)
-    end = last.max(axis=0)
-    corners = [start]
-    if (end - start).max() > _TILE:
-        sides = [(edge - start).clip(0) // _TILE for edge in (first, last)]
-        touched = [np.column_stack([a[:, 0], b[:, 1]]) for a in sides for b in sides]
-        corners = list(start + _TILE * np.unique(np.vstack(touched), axis=0))
-    for low in corners:
-        high = np.minimum(low + _TILE, end)
+    sides = [(edge - start).clip(0) // _TILE for edge in (first, last)]
+    touched = [np.column_stack([a[:, 0], b[:, 1]]) for a in sides for b in sides]
+    for low in start + _TILE * np.unique(np.vstack(touched), axis=0):
+        high = np.minimum(low + _TILE, last.max(axis=0))
         near = index[((last > low) & (first < high)).all(axis=1)]
         if near.size:
             xs, ys = ((np.arange(a, b) + 0.5) * step for a, b in zip(low, high, strict=True))

@@ -99,6 +99,7 @@ def sampled_information(
 ) -> float:
     """Return the bits a symbol that this detector reaches, or that the nearest-point one does."""
     points, priors = constellation.points, constellation.priors
+    samples = min(samples, (1 << 24) // points.size)  # bounds the work on a huge constellation
     each = max(samples >> (points.size - 1).bit_length(), 4)
     sent = np.repeat(np.arange(points.size), each)
     noise, turn = _disturbances(_even_cube(sent.size), n0, phase_variance)
