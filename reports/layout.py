@@ -38,6 +38,7 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
         "short_title": shorten(title, 75),
         "byline": f"{date_text(document.created)} · ampbench {document.version}",
         "marks": marks,
+        "whole_table": document.conditions.get("Source", {}).get("File", "results.csv"),
         "blocks": [_block(block, pictures) for block in reversed(kept)],
     }
     return Layout(_plain(page), pictures)
@@ -52,7 +53,7 @@ def first_rows(page: dict[str, Any], most_cells: int) -> dict[str, Any]:
         rows, most = block["rows"], most_cells // len(block["columns"]) // 50 * 50 or 50
         if len(rows) <= most or any(column["width"] == "prose" for column in block["columns"]):
             return block
-        note = f"The first {most:,} of {len(rows):,} rows; results.csv has them all."
+        note = f"The first {most:,} of {len(rows):,} rows; {page['whole_table']} has them all."
         return block | {"rows": rows[:most], "caption": f"{note} {block['caption']}"}
 
     return page | {"blocks": [cut(block) for block in page["blocks"]]}

@@ -161,7 +161,7 @@ _KNOWN = {
     ),
     "mask_offset_hz": Quantity("Nearest at", "Hz"),
     "mask_density_db": Quantity("Density there", "dB"),
-    "elapsed_s": Quantity("Time on", "s"),
+    "elapsed_s": Quantity("Elapsed time", "s"),
     "gain_drift_db": Quantity("Gain drift", "dB", "The highest gain of a soak less its lowest."),
     "equalizer": Quantity("Equaliser"),
     "phase_window_symbols": Quantity("Phase window", "symbols"),

@@ -94,7 +94,7 @@
   }
   let head(it) = [#strong(it.label)#if it.unit != "" [\ #small(it.unit)]]
   set text(if it.columns.len() > 9 { 6.5pt } else { 7.5pt })
-  block(breakable: it.rows.len() > 10 or prose, table(
+  block(breakable: it.rows.len() > 14 or prose, table(
     columns: it.columns.enumerate().map(width),
     align: it.columns.map(column => if column.width == "number" { right } else { left }),
     inset: (x: if prose { 6pt } else { 4pt }, y: 3.2pt),

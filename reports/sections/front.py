@@ -78,7 +78,8 @@ def verdict_notice(document: Document) -> Notice:
         names = [quantity(each["key"]).label for each in limits if each.get("verdict") == verdict]
         if names:
             sentences.append(f"{word}: {'; '.join(dict.fromkeys(names))}.")
-    lead = (document.verdict or "measured").capitalize()
+    unjudged = document.verdict is None or (document.verdict == "pass" and not limits)
+    lead = "Measured" if unjudged else str(document.verdict).capitalize()
     return Notice(lead, " ".join(sentences), TONES.get(lead.lower(), "plain"), large=True)
 
 

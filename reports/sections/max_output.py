@@ -1,6 +1,7 @@
 """The highest output that meets a limit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..blocks import Block, Figure, Figures, Heading, KeyFigure
 from ..document import Document
@@ -34,7 +35,7 @@ def max_output(document: Document) -> Iterator[Block]:
         )
         for point in met[:4]
     ]
-    yield from front(document, cards)
+    yield from front(replace(document, summary={}), cards)
     yield Heading("Highest output")
     yield from row_tables(document, _KEYS, _CAPTION)
     yield Figures([_trials(document, key) for key in _AIMS])

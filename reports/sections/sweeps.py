@@ -118,6 +118,8 @@ def cards(document: Document, keys: Iterable[str]) -> list[KeyFigure]:
         reasons = [row[f"{key}_doubt"] for row in groups(document) if row.get(f"{key}_doubt")]
         label = quantity(key).label + ", nominal" * (document.nominal and key.endswith("_dbm"))
         note = f"{reasons[0][:1].upper()}{reasons[0][1:]}." if reasons else ""
+        if 0 < len(reasons) < len(groups(document)):
+            note = f"In {len(reasons)} of {len(groups(document))} sweeps, {reasons[0]}."
         if values[1:]:
             note = f"Lowest of {len(values)}. Highest: {with_unit(key, max(values))}. {note}"
         if values or reasons:

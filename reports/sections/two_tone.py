@@ -10,8 +10,8 @@ from ..blocks import Block, Figure, Figures, Heading
 from ..document import Document, Point
 from ..drawing import COLOURS
 from ..plots.lines import Line, lines
-from ..plots.rows import column
-from ..quantities import number, prefix, quantity, with_unit
+from ..plots.rows import column, varied
+from ..quantities import number, prefix, quantity, settings_text, with_unit
 from .front import front
 from .parts import definitions, row_tables
 from .sweeps import DRIVES, Sweep, cards, curves, groups, level_axis, split, summary_table
@@ -33,7 +33,9 @@ def two_tone(document: Document) -> Iterator[Block]:
         figures.append(curves(document, sweeps, x, sides if len(sweeps) < 5 else f"{order}_dbc"))
     traced = [point for point in document.points if "tones.level_dbc" in point.traces]
     hardest = max(traced, key=lambda point: point.row["input_dbm"], default=None)
-    yield Figures([*figures, _intercept(document, sweeps), hardest and _spectrum(hardest)])
+    yield Figures(
+        [*figures, _intercept(document, sweeps), hardest and _spectrum(document, hardest)]
+    )
     yield Heading("Results")
     yield from row_tables(document, ["input_dbm", "output_dbm", "obo_db", "tone_dbm", *_PRODUCTS])
     yield from definitions(["tone_dbm", "im3_dbc", "im5_dbc", *_SUMMARY[:3]])
@@ -64,7 +66,7 @@ def _intercept(document: Document, sweeps: Sequence[Sweep]) -> Figure | None:
     return None
 
 
-def _spectrum(point: Point) -> Figure:
+def _spectrum(document: Document, point: Point) -> Figure:
     def draw(axes: Axes) -> None:
         at_hz, level = point.traces["tones.frequency_hz"], point.traces["tones.level_dbc"]
         scale, letter = prefix(np.abs(at_hz).max())
@@ -73,4 +75,8 @@ def _spectrum(point: Point) -> Figure:
         axes.set(ylim=(bottom, 5), xlabel=f"From the carrier ({letter}Hz)", ylabel="Power (dBc)")
 
     level = with_unit("output_dbm", point.row.get("output_dbm"))
-    return Figure("Spectrum", f"At the highest drive, with {level} out. 0 dB is one tone.", draw)
+    where = settings_text(
+        point.row, [k for k in varied(document, document.points) if k not in DRIVES]
+    )
+    level = ", ".join(filter(None, [f"{level} out", where]))
+    return Figure("Spectrum", f"At the highest drive: {level}. 0 dB is one tone.", draw)

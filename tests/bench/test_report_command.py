@@ -31,7 +31,7 @@ STEPS = [
 TITLES = {
     *("Output against input", "AM/PM against input", "Gain against frequency", "IM3 against OBO"),
     *("NPR against OBO", "Spectrum under its mask", "ACPR against output", "BER against Es/N0"),
-    "Gain against time on",
+    "Gain against elapsed time",
 }
 
 
