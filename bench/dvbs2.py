@@ -90,6 +90,8 @@ class _Discard(Exception):
 
 def frame_facts(figures: Mapping[str, Any]) -> dict[str, str]:
     """Return the frames' figures in words, by label."""
+    if not figures["frames"]:
+        return {"Frames": "none"}
     facts = {"Frames": "{frames:,} whole, of which {frames_failed:,} failed".format_map(figures)}
     if figures["dummy_frames"]:
         facts["Dummy frames"] = f"{figures['dummy_frames']:,}"

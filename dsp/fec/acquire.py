@@ -55,14 +55,8 @@ def acquire(samples: Samples, hints: Hints, start: int, back_to: float) -> Walke
         Feed(samples, scale, hints.real, baseline),
         Spectrum.of(window, real=hints.real),
     )
-    clocks = _clocks(spectrum, hints)
-    if not clocks:
-        raise NoLock(
-            "clock",
-            "no symbol clock stands out",
-            "a line beyond chance",
-            "Check the sample rate. Give the symbol rate and the offset, or leave wrong ones out.",
-        )
+    # The headers will tell a true clock, so at first a doubtful one is worth a try.
+    clocks = [c for c in _clocks(spectrum, hints) if c.score > c.needed - (0 if start else 3)]
     fallback = None
     for clock in clocks:
         centre = band_of_rate(spectrum, clock.rate, clock.band.centre)[0].centre
@@ -78,6 +72,14 @@ def acquire(samples: Samples, hints: Hints, start: int, back_to: float) -> Walke
                 fallback = trial.restarted(back_to, tuning.rolloff)
     if fallback:
         return fallback
+    if not clocks or clocks[0].score < 2 * clocks[0].needed:
+        raise NoLock(
+            "clock",
+            "no symbol clock stands out",
+            "a line beyond chance",
+            "The capture may hold only noise, or be too short. Otherwise give the symbol rate and "
+            "the offset, or leave wrong ones out.",
+        )
     raise NoLock(
         "frames",
         f"a clock of {1 / clocks[0].rate:.5g} samples a symbol, but no whole DVB-S2 frame",
@@ -99,9 +101,7 @@ def _clocks(spectrum: Spectrum, hints: Hints) -> list[Clock]:
             clocks += find_clocks(spectrum, band, 0.55 * band.width, min(1.5 * band.width, 0.503))
     distinct: list[Clock] = []
     for clock in sorted(clocks, key=lambda clock: -clock.score):
-        # The headers will tell a true clock, so a doubtful one is worth a try.
-        usable = clock.score > clock.needed - 3 and clock.rate * spectrum.count > 2000
-        if usable and not any(
+        if clock.rate * spectrum.count > 500 and not any(
             abs(clock.rate - other.rate) * spectrum.count < 3
             and abs(clock.band.centre - other.band.centre) < clock.rate / 2
             for other in distinct
@@ -135,7 +135,8 @@ def _rolloff(walker: Walker, frames: list[Found]) -> float:
     signalled = {header.kind & 3 for header in headers if header}
     told = [ROLLOFFS[bits + 3 * (3 in signalled)] for bits in signalled - {3}] or ROLLOFFS[3:]
     index = min((int(np.abs(candidates - each).argmin()) for each in told), key=misfits.__getitem__)
-    agrees = abs(index - best) <= 1 or misfits[index] < 1.15 * misfits[best]
+    # Compression widens the pulse a little, and also spoils the best fit.
+    agrees = abs(index - best) <= 1 or misfits[index] < 2.5 * misfits[best]
     return float(candidates[index if agrees else best])
 
 

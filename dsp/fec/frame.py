@@ -6,6 +6,7 @@ it is measured against the symbols that were really sent.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,14 +27,16 @@ PLAIN = np.eye(2 * REACH + 1, dtype=np.complex64)[REACH]
 
 _FIT_SYMBOLS = 8192
 _FREE_TAPS = 1.3 * REACH  # the others lie outside the band
-_ROUNDS = 12
+_ROUNDS = 16
+_PULSE_SYMBOLS = 48
 
 
 @dataclass(frozen=True, eq=False)
 class Heard:
     """A frame's data symbols at the constellation's scale, and what was learnt from them.
 
-    `bits` and `labels` are None if it did not decode. `error` and `plain_error` are energies.
+    `bits` and `labels` are None if it did not decode. `error` and `plain_error` are the mean
+    error powers with and without the equaliser.
     """
 
     symbols: IQ
@@ -58,6 +61,10 @@ class Frame:
         self, samples: IQ, layout: Layout, modcod: Modcod, following: Mark | None, scrambler: IQ
     ) -> None:
         self.modcod, self.link, self.data = modcod, modcod.link, layout.data
+        # Where the capture ends, the last pulses are cut, and are left out of the figures.
+        self._whole = int(np.searchsorted(self.data, samples.size // 2 - REACH - _PULSE_SYMBOLS))
+        count = min(_FIT_SYMBOLS, self._whole)
+        self._some_data = self.data[np.arange(count) * self._whole // count]
         self.known, self.scrambler = layout.known, scrambler[: layout.length]
         if following:
             self.known = np.r_[self.known, headers()[following.pls]]
@@ -69,28 +76,61 @@ class Frame:
 
     def hear(self, taps: IQ, frequency: float, *, trusted: bool, patient: bool) -> Heard:
         """Decode from these taps and this frequency. If not `patient`, try the first path only."""
-        output = self._equalized(taps)
-        header = output[:SLOT] * self.known[:SLOT].conj()
-        header *= turned(-2 * np.pi * frequency * np.arange(SLOT))
-        total = mean_power(output[self.data]) + 1e-20
-        noise = min(float(np.var(header)) / total, self.variance / (1 + self.variance))
-        scale = np.float32(1 / math.sqrt(total * (1 - noise)))
-        output *= scale
         first = None
-        paths = likely_paths(output, self.known, self.modcod, frequency, trusted=trusted)
-        for rank, phases in enumerate(paths):
-            rounds = _ROUNDS if patient and rank < 2 else 0
-            heard = self._attempt(output, taps * scale, phases, rounds)
-            if heard.bits is not None or not patient:
-                return heard
-            first = first or heard
+        for start in self._starts(taps, frequency):
+            output = self._equalized(start)
+            total = mean_power(output[self.data]) + 1e-20
+            noise = min(self._noise(output, frequency), self.variance)
+            scale = np.float32(math.sqrt((1 + noise) / total))
+            output *= scale
+            paths = likely_paths(output, self.known, self.modcod, frequency, trusted=trusted)
+            for rank, phases in enumerate(paths):
+                rounds = _ROUNDS if patient and rank < 2 else 0
+                heard = self._attempt(output, start * scale, phases, rounds)
+                if heard.bits is not None or not patient:
+                    return heard
+                first = first or heard
         assert first is not None
         return first
+
+    def _starts(self, taps: IQ, frequency: float) -> Iterator[IQ]:
+        """Yield the given taps, and those that headers and pilots teach, if they are far better."""
+        yield taps
+        rows, trained = np.flatnonzero(self.known), PLAIN
+        for _ in range(2):
+            output = self._equalized(trained)
+            targets = self._placed(output, frequency)
+            targets *= abs(_gain(output, targets))
+            # Few symbols: hold the taps to the plain filter, as if echoes were 15 dB down.
+            hold = 30 * self._noise(output, frequency) / rows.size
+            phases = np.angle(targets * self.known.conj())
+            trained = self._fitted(trained, output, targets * turned(-phases), phases, rows, hold)
+        before, after = (self._noise(self._equalized(x), frequency) for x in (taps, trained))
+        if after < before * (1 - 1.5 * _FREE_TAPS / rows.size):
+            yield trained
+
+    def _placed(self, output: IQ, frequency: float) -> IQ:
+        """Return the known symbols, each run of them turned to the phase at which it arrives."""
+        rows = np.flatnonzero(self.known)
+        runs = np.cumsum(np.diff(rows, prepend=0) > 1)
+        turning = self.known[rows] * turned(2 * np.pi * frequency * rows)
+        products = output[rows] * turning.conj()
+        sums = np.bincount(runs, products.real) + 1j * np.bincount(runs, products.imag)
+        targets = np.zeros_like(output)
+        targets[rows] = turning * turned(np.angle(sums))[runs]
+        return targets
+
+    def _noise(self, output: IQ, frequency: float) -> float:
+        """Return noise over signal in the headers and pilots."""
+        targets = self._placed(output, frequency)
+        rows = np.flatnonzero(targets)
+        return mean_power(output[rows] / _gain(output, targets) - targets[rows])
 
     def _attempt(self, output: IQ, taps: IQ, phases: Reals, rounds: int) -> Heard:
         shape, variance, least = self.link.constellation, self.variance, math.inf
         for remaining in range(rounds, -1, -1):
-            symbols = (output * turned(-phases))[self.data]
+            level = output * turned(-phases)
+            symbols = self._without_leak(level[self.data])
             odds = llrs(symbols, shape, variance)
             decoded = self.link.decode(odds)
             if decoded.good[0]:
@@ -98,14 +138,13 @@ class Frame:
             if not remaining:
                 break
             means, shape, noise = _expected(self.link, symbols, shape, variance, odds, decoded)
-            if noise > 0.995 * least:
+            if noise > 0.997 * least:
                 break
             least, variance = noise, max(noise, self.variance)
-            targets = self.known.copy()
+            targets = self.known * _gain(level, self.known)
             targets[self.data] = means
-            targets[self.known != 0] *= _gain(output * turned(-phases), self.known)
             phases = tracked(output * targets.conj(), phases)
-            taps = self._fitted(taps, output, targets * turned(phases))
+            taps = self._fitted(taps, output, targets, phases, self._some_data)
             output = self._equalized(taps)
             # The fit shrinks its output, by as much as it leaves of the noise.
             scale = np.float32(math.sqrt((1 + noise) / (mean_power(output[self.data]) + 1e-20)))
@@ -115,30 +154,29 @@ class Frame:
     def _measured(self, decoded: Decoded, output: IQ, taps: IQ, phases: Reals) -> Heard:
         labels = self.link.encode(decoded.bits)[0]
         sent = self.link.constellation.points.astype(np.complex64)[labels]
-        targets = self.known.copy()
-        targets[self.data] = sent
         level = output * turned(-phases)
         # Headers and pilots need not share the data's gain: an amplifier treats them otherwise.
-        targets[self.known != 0] *= _gain(level, self.known) / _gain(level[self.data], sent)
+        targets = self.known * (_gain(level, self.known) / _gain(level[self.data], sent))
+        targets[self.data] = sent
         phases = tracked(output * targets.conj(), phases)
-        taps = self._fitted(taps, output, targets * turned(phases))
-        back = turned(-phases[self.data])
+        taps = self._fitted(taps, output, targets, phases, self._some_data)
+        back, scrambler = turned(-phases[self.data]), self.scrambler[self.data]
         symbols, plain = (self._equalized(each)[self.data] * back for each in (taps, PLAIN))
         symbols, plain = symbols / _gain(symbols, sent), plain / _gain(plain, sent)
-        # The taps take up a little of the noise that they were fitted on, and add to the rest.
-        share = 1 + _FREE_TAPS * (1 / min(_FIT_SYMBOLS, sent.size) - 2 / sent.size)
-        errors = (sent.size * mean_power(each - sent) for each in (symbols, plain))
-        iterations = int(decoded.iterations[0])
-        return Heard(
-            symbols,
-            phases,
-            taps,
-            decoded.bits[0],
-            labels,
-            iterations,
-            next(errors) / share,
-            *errors,
+        # Carrier leakage is the mean of the scrambled error, and is no part of EVM.
+        error, plain_error = (
+            float(np.var(((each - sent) * scrambler)[: self._whole], dtype=np.complex128).real)
+            for each in (symbols, plain)
         )
+        # The taps take up a little of the noise that they were fitted on, and add to the rest.
+        error /= 1 + _FREE_TAPS * (1 / self._some_data.size - 2 / self._whole)
+        bits, iterations = decoded.bits[0], int(decoded.iterations[0])
+        return Heard(symbols, phases, taps, bits, labels, iterations, error, plain_error)
+
+    def _without_leak(self, symbols: IQ) -> IQ:
+        scrambler = self.scrambler[self.data]
+        cleaned: IQ = symbols - np.mean(symbols * scrambler) * scrambler.conj()
+        return cleaned
 
     def _equalized(self, taps: IQ) -> IQ:
         """Return the descrambled symbols."""
@@ -149,16 +187,19 @@ class Frame:
         output += np.correlate(self.samples[1::2], weights[1::2])
         return output * self.scrambler.conj()
 
-    def _fitted(self, taps: IQ, output: IQ, targets: IQ) -> IQ:
-        """Return the taps that bring the output nearest to the targets, at the data symbols."""
-        count = min(_FIT_SYMBOLS, self.data.size)
-        rows = self.data[np.arange(count) * self.data.size // count]
+    def _fitted(
+        self, taps: IQ, output: IQ, targets: IQ, phases: Reals, rows: Ints, hold: float = 0
+    ) -> IQ:
+        """Return the taps that bring these rows of the output nearest to the turned targets."""
+        ridge = (1e-5 + hold) * rows.size
         windows = sliding_window_view(self.samples, PLAIN.size)[2 * rows]
-        errors = (targets[rows] - output[rows]) * self.scrambler[rows]
+        carrier = turned(phases[rows])
+        windows -= np.outer(carrier, carrier.conj() @ windows / rows.size)  # or they notch its leak
+        errors = (targets[rows] * carrier - output[rows]) * self.scrambler[rows]
         conjugate = windows.conj().T
-        gram = (conjugate @ windows).astype(np.complex128) + 1e-5 * count * np.eye(PLAIN.size)
-        # Starting from the plain filter each time, taps outside the band cannot creep away.
-        pull = conjugate @ errors + 1e-5 * count * (PLAIN * taps[REACH] - taps)
+        gram = (conjugate @ windows).astype(np.complex128) + ridge * np.eye(PLAIN.size)
+        # The ridge pulls toward the plain filter, so taps outside the band cannot creep away.
+        pull = conjugate @ errors + ridge * (PLAIN * taps[REACH] - taps)
         better: IQ = (taps + np.linalg.solve(gram, pull)).astype(np.complex64)
         return better
 

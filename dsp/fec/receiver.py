@@ -65,26 +65,24 @@ def _frames(samples: Samples, hints: Hints) -> Iterator[tuple[Walker, Found]]:
     """Yield every frame, and acquire afresh after each stretch that has none."""
     start, done, step = 0, 0.0, max(window_length(samples, hints) // 2, 1)
     failures: dict[str, NoLock] = {}
-    while True:
+    while start < samples.length:
         try:
             walker = acquire(samples, hints, start, max(done, start - 2 * step))
         except NoLock as failure:
             failures.setdefault(failure.stage.name, failure)
-        else:
-            while not walker.finished:
-                before, resume = done, walker.position
-                for found in walker.stretch():
-                    decoded = found.heard is not None and found.heard.bits is not None
-                    done = found.end if decoded else found.start + walker.tuning.period
-                    yield walker, found
-                if done == before and walker.position > start + 2 * step:
-                    start = max(start, math.floor(resume) - step)
-                    break
-            else:
+            start = start + step if start + 2 * step + 1 < samples.length else samples.length
+            continue
+        while not walker.finished:
+            before, resume = done, walker.position
+            for found in walker.stretch():
+                decoded = found.heard is not None and found.heard.bits is not None
+                done = found.end if decoded else found.start + walker.tuning.period
+                yield walker, found
+            if done == before and walker.position > start + 2 * step:
+                start = max(start + step, math.floor(resume))
                 break
-        if start + 2 * step >= samples.length - 1:
+        else:
             break
-        start += step
     if failures and not done:
         raise next(failures[name] for name in ("frames", "clock", "signal") if name in failures)
 

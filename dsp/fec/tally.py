@@ -14,7 +14,7 @@ from .baseband import Header, Reassembler, scramble
 from .carrier import needed_esn0_db
 from .catalogue import Modcod
 from .frame import Heard
-from .physical import Layout
+from .physical import LONGEST_FRAME, Layout
 from .stretch import Found
 
 FIGURES = (
@@ -54,6 +54,7 @@ class Tally:
         self._counts: Counter[str] = Counter()
         self._unknown: set[int] = set()
         self._first = self._last = self._first_failure = self._first_gap = math.nan
+        self._period = 1.0  # of a symbol, in samples
         self._span = self._turns = 0.0  # of the decoded frames: samples, and cycles of the carrier
         self._rolloff, self._mirrored = math.nan, False
         self._history: list[tuple[int, float, float]] = []  # symbols, signal, error
@@ -62,11 +63,11 @@ class Tally:
         """Count the next frame."""
         if math.isnan(self._first):
             self._first = found.start
-        elif not found.follows and abs(found.start - self._last) > 1e-4 * (found.end - found.start):
-            self._counts["gaps"] += 1
-            self._first_gap = np.fmin(self._first_gap, self._last)
-            self._payload.flush()
+        elif not found.follows:
+            self._add_gap(found)
         self._last, self._mirrored, layout = found.end, mirrored, found.mark.layout
+        if layout:
+            self._period = (found.end - found.start) / layout.length
         if layout is None:
             self._unknown.add(found.mark.pls)
         elif layout.modcod is None or found.heard is None:
@@ -83,6 +84,23 @@ class Tally:
                 self._first_failure = np.fmin(self._first_failure, found.start)
                 self._payload.flush()
 
+    def _add_gap(self, found: Found) -> None:
+        """Count the frames that a fade hid, where it is plain what they were."""
+        layout, gap = found.mark.layout, found.start - self._last
+        if abs(gap) < 2 * self._period:
+            return
+        self._payload.flush()
+        hidden = round(gap / (each := found.end - found.start))
+        steady = layout and [*self._kinds] == [(layout.modcod, layout.pilots)]
+        fits = hidden > 0 and abs(gap - hidden * each) < 2 * self._period
+        if steady and fits and not self._counts["dummy"]:
+            (kind,) = self._kinds.values()
+            kind.frames, kind.failed = kind.frames + hidden, kind.failed + hidden
+            self._first_failure = np.fmin(self._first_failure, self._last)
+        else:
+            self._counts["gaps"] += 1
+            self._first_gap = np.fmin(self._first_gap, self._last)
+
     def _add_data(self, kind: _Kind, heard: Heard, modcod: Modcod) -> bool:
         if not kind.signal:
             kind.dots = heard.symbols[:_DOTS].copy()
@@ -96,12 +114,10 @@ class Tally:
             self._payload.flush()
         signal = heard.labels.size * mean_power(modcod.link.constellation.points[heard.labels])
         kind.signal += signal
-        kind.error += heard.error
-        kind.plain_error += heard.plain_error
+        kind.error += (error := heard.labels.size * heard.error)
+        kind.plain_error += heard.labels.size * heard.plain_error
         kind.iterations += heard.iterations
-        self._history.append(
-            (self._counts["symbols"] - heard.labels.size // 2, signal, heard.error)
-        )
+        self._history.append((self._counts["symbols"] - heard.labels.size // 2, signal, error))
         if len(self._history) == _MOST_HISTORY:
             pairs = zip(self._history[::2], self._history[1::2], strict=True)
             self._history = [((a[0] + b[0]) // 2, a[1] + b[1], a[2] + b[2]) for a, b in pairs]
@@ -166,7 +182,9 @@ class Tally:
             "symbols": self._counts["symbols"],
         }
         if not frames:
-            return Reception(False, False, tuple(stages), tuple(self._notes()), None, figures, {})
+            return Reception(
+                False, False, tuple(stages), tuple(self._notes(length)), None, figures, {}
+            )
         modcod, pilots = key = self._chief()
         low, high = error_interval(failed, frames)
         figures |= {"modcod": modcod.name, "frame": modcod.frame, "pilots": pilots}
@@ -194,11 +212,16 @@ class Tally:
             traces["constellation.ideal"] = modcod.link.constellation.points
             if at.size > 1:
                 traces |= {"evm.symbol": at, "evm.pct": 100 * np.sqrt(errors / signals)}
-        notes, shape = tuple(self._notes()), modcod.link.constellation
+        notes, shape = tuple(self._notes(length)), modcod.link.constellation
         return Reception(figures["locked"], False, tuple(stages), notes, shape, figures, traces)
 
-    def _notes(self) -> Iterator[str]:
+    def _notes(self, length: int) -> Iterator[str]:
         frames, failed, payload = self._total("frames"), self._total("failed"), self._payload
+        if max(self._first, length - self._last) > 1.01 * LONGEST_FRAME * self._period:
+            yield (
+                f"The frames fill only samples {max(self._first, 0):,.0f} to {self._last:,.0f} of "
+                f"the {length:,} that were read."
+            )
         if 0 < failed < frames:
             yield (
                 f"{failed} of {frames} frames did not decode, the first near sample "
