@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..dsp.errors import InputError
-from .chain import Chain, Port, Route
+from .chain import Chain, Port, Ratings, Route
 from .guard import DriveLimitError, Guard
 from .levels import Levels
 from .limits import ROUNDING_DB, hz
@@ -30,7 +30,7 @@ class Checked:
     def ports(self) -> list[Port]:
         """The power at each port; after the amplifier, that of its saturated output."""
         route, most_dbm = self.route, self.levels.saturated_dbm
-        output = Port("amplifier output", most_dbm, most_dbm, type(self.guard.ratings)())
+        output = Port("amplifier output", most_dbm, most_dbm, Ratings())
         after = route.chain.output_ports(most_dbm, route.frequency_hz, route.width_hz)
         return [*route.ports(self.input_dbm, self.guard.ratings), output, *after]
 
@@ -107,6 +107,12 @@ def doubts(checked: Checked) -> list[str]:
                 f"The stages {name} the amplifier vary by over {_FLAT_DB:g} dB across the signal. "
                 "Mean power is corrected for that, but spectrum and unequalised EVM are not."
             )
+    most_dbm = levels.max_output_dbm
+    if most_dbm is not None and checked.input_dbm + levels.gain_db > most_dbm:
+        found.append(
+            f"By its nominal gain the plan may take the output past max_output_dbm = {most_dbm:g}. "
+            "If it does, the run stops there."
+        )
     calibration, frequency_hz = route.chain.calibration, route.frequency_hz
     if calibration and frequency_hz and not calibration.covers(frequency_hz):
         found.append(

@@ -63,6 +63,7 @@ def hardware_rig(settings: RigSettings, file: SettingsFile, *, through: bool = F
     )
     power = Power(stated.power, supply, settings.rail, warm_up_s=stated.warm_up_s, wait_s=wait_s)
     warnings: list[str] = []
+    conditions = _conditions(settings, chain, source.calibrated and receiver.calibrated)
     if through:
         # The calibration judges the through's own gain, to say what is wrong with it.
         cable = Levels(0.0, None, levels.saturated_dbm)
@@ -78,7 +79,7 @@ def hardware_rig(settings: RigSettings, file: SettingsFile, *, through: bool = F
                 f"{days:g}, so levels are marked as nominal. Run 'ampbench calibrate' again."
             )
             chain = replace(chain, calibration=calibration.model_copy(update={"reference": "none"}))
-    conditions = _conditions(settings, chain, source.calibrated and receiver.calibrated)
+        conditions["Calibration"] = calibration.describe() + "; expired" * bool(warnings)
     return Rig(
         source,
         receiver,
@@ -167,6 +168,9 @@ def _conditions(settings: RigSettings, chain: Chain, calibrated: bool) -> dict[s
         "Before the amplifier": "; ".join(stage.describe() for stage in chain.before),
         "After the amplifier": "; ".join(stage.describe() for stage in chain.after),
         "Supply": "; ".join(rails),
-        "Calibration": chain.calibration.describe() if chain.calibration else uncalibrated,
+        "Switched by": {"supply": "the supply", "operator": "the operator"}.get(
+            settings.amplifier.power, ""
+        ),
+        "Calibration": uncalibrated,
     }
     return {label: text for label, text in shown.items() if text}

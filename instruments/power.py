@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Literal
 
@@ -45,7 +45,7 @@ class Power:
     ) -> None:
         self.switching, self.supply, self.rails = switching, supply, rails
         self.warm_up_s, self._wait_s = warm_up_s, wait_s
-        self._may_be_on = False
+        self._may_be_on, self._warm_at_s = False, 0.0
 
     def make_off(self, ask: Ask) -> bool:
         """Start from a known state; return whether the amplifier is now sure to be off."""
@@ -57,7 +57,7 @@ class Power:
         self.off()
         return self.switching != "always-on"
 
-    def on(self, ask: Ask, wait: Callable[[float], None]) -> None:
+    def on(self, ask: Ask) -> None:
         """Switch the amplifier on, with RF off."""
         self._may_be_on = self.switching != "always-on"
         if self.switching == "operator":
@@ -67,8 +67,9 @@ class Power:
             self.supply.switch_on(
                 rail.channel, voltage_v=rail.voltage_v, current_limit_a=rail.current_limit_a
             )
-            wait(rail.delay_s)
+            time.sleep(rail.delay_s)
             self._wait_for_voltage(rail)
+        self._warm_at_s = time.monotonic() + self.warm_up_s
 
     def _wait_for_voltage(self, rail: Rail) -> None:
         """A drain must not come on until its gate bias is truly there."""
@@ -108,9 +109,12 @@ class Power:
 
     def watts(self) -> float | None:
         """Return the power of all the rails, or None without a supply. Stop on a rail's bounds."""
-        return None if self.supply is None else sum(self._read(rail) for rail in self.rails)
+        if self.supply is None:
+            return None
+        warm = time.monotonic() >= self._warm_at_s
+        return sum(self._read(rail, settled=warm) for rail in self.rails)
 
-    def _read(self, rail: Rail, *, settled: bool = True) -> float:
+    def _read(self, rail: Rail, *, settled: bool) -> float:
         assert self.supply
         found = self.supply.measure(rail.channel)
         amps = abs(found.current_a)

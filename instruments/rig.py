@@ -3,7 +3,6 @@
 import logging
 import math
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -23,7 +22,7 @@ from .locks import locked
 from .person import Ask, ask_at_terminal
 from .power import Power
 from .roles import InstrumentError, PowerMeter, Receiver, Source
-from .settings import SettingsFile
+from .settings import SettingsFile, blame
 from .stages import Side
 from .watch import Watch, probe_length
 
@@ -86,6 +85,7 @@ class Rig:
         self._receiver, self._meter, self._watch, self._reseed = receiver, meter, watch, reseed
         self._frequency_hz = self.about.frequency_hz
         self._session: ExitStack | None = None
+        self._tunings: set[tuple[float | None, float | None]] = set()  # checked while closed
         self._input_dbm, self._probe_length = -math.inf, 1
 
     def calibrated(self, frequency_hz: float | None = None) -> bool:
@@ -137,6 +137,8 @@ class Rig:
         route = self.guard.route(waveform, frequency_hz)
         if self.about.hardware:
             check_instruments(route, self.levels, span_hz)
+            if self._session is None:
+                self._tunings.add((route.before.instrument_hz, route.after.instrument_hz))
         if searched:
             input_dbm = min(input_dbm, self.guard.ceiling_dbm(waveform, frequency_hz))
         self.guard.check(input_dbm, waveform, frequency_hz)
@@ -173,6 +175,11 @@ class Rig:
         for instrument in self._receiver, self._meter:
             if instrument is not None:
                 instrument.open()
+        tunings, self._tunings = self._tunings, set()
+        for pair in tunings:  # only now has each instrument told its true range
+            for role, tuned_hz in zip(("source", "receiver"), pair, strict=True):
+                with blame(role):
+                    self.instruments[role].limits.check_frequency(tuned_hz)
         if self.chain.calibration is not None:
             self.chain.calibration.check_instruments(self.identities())
         if self._watch is not None:
@@ -181,7 +188,7 @@ class Rig:
         if amplifier_off:
             check_output_ports(self.chain, self.levels, self._frequency_hz)
             self.guard.calibrate_source()
-        self.power.on(self.ask, time.sleep)
+        self.power.on(self.ask)
         if self.about.hardware:
             threading.Thread(target=self._patrol, args=[self._leaving], daemon=True).start()
             self._pause(self.power.warm_up_s)

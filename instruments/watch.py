@@ -42,8 +42,8 @@ class Watch:
     ramp_step_db: float = 3.0
     gain_tolerance_db: float = 6.0
     max_compression_db: float | None = None
-    # By carrier, the weakest input that gave a clear output, and the gain there.
-    _small: dict[float | None, tuple[float, float]] = field(default_factory=dict)
+    # By carrier: the weakest input that gave an output, its gain, and whether noise was far below.
+    _small: dict[float | None, tuple[float, float, bool]] = field(default_factory=dict)
     _output_dbm = -math.inf
 
     @property
@@ -134,14 +134,14 @@ class Watch:
                     "the amplifier and its cables; if it may compress so far, raise "
                     "max_compression_db"
                 )
-        if known is None or input_dbm < known[0] - 1:
+        better = known is not None and clean and (input_dbm < known[0] - 1 or not known[2])
+        if known is None or (better and input_dbm <= self._linear_dbm):
             if calibrated and abs(gain_db - self.levels.gain_db) > tolerance_db:
                 return (
                     f"the gain is {gain_db:.1f} dB, and the rig expects {self.levels.gain_db:g}. "
                     "Check the cables, stages and gain_db; off its band, raise gain_tolerance_db"
                 )
-            if clean or known is None:
-                self._small[key] = input_dbm, gain_db
+            self._small[key] = input_dbm, gain_db, clean
         return None
 
     def _compression_db(self, input_dbm: float) -> float:

@@ -45,8 +45,8 @@ def calibrate(
         list[str] | None,
         typer.Option(
             metavar="HZ",
-            help="Where to measure the floor. May be repeated. By default 1, 4 and 16 MBd, as far "
-            "as they fit.",
+            help="Where to measure the floor. May be repeated. By default 1, 4, 16 and 64 MBd, "
+            "as far as they fit.",
         ),
     ] = None,
     reference: Annotated[
@@ -87,6 +87,9 @@ def calibrate(
     known = file.folder / Path(named.replace("\\", "/")).expanduser() if named else None
     path = out or known or Path(rig).with_suffix(".calibration.json")
     check_distinct(("RIG", rig), ("--out", path))
+    home = next(folder for folder in path.absolute().parents if folder.exists())
+    if path.is_dir() or not (home.is_dir() and os.access(home, os.W_OK)):
+        raise InputError(f"{path} cannot be written. Name another file with --out.")
     carriers = _carriers(frequency) if frequency else [bench.about.frequency_hz or 0.0]
     rates = sorted({number(text) for text in symbol_rate or ()}) or fitting_rates_hz(bench)
     if min(*carriers, *rates) <= 0:

@@ -40,7 +40,7 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
         rows.append(point.keys | levels | {"searched": point.searched})
     ports = [_worst(cases) for cases in seen.values()]
     if not bench.about.hardware:
-        ports = [port for port in ports if port["port"].startswith("amplifier")]
+        ports = [port for port in ports if port["port"] == "amplifier input"]
     warnings = list(dict.fromkeys(warnings))
     warn(*warnings)
     calibrated = all(bench.calibrated(point.frequency_hz) for point in points)
@@ -57,6 +57,8 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
         ["port", "mean\ndBm", "peak\ndBm", "rated\nmean", "rated\npeak", "margin\ndB"],
         ([name, *map(_level, levels)] for name, *levels in map(dict.values, ports)),
     )
+    if bench.power.switching == "operator":
+        print("\nThe run will ask the operator to switch the amplifier, so it needs a terminal.")
     kind = "rig" if bench.about.hardware else "simulated rig"
     count = f"{len(points)} point{'s' * (len(points) > 1)}"
     print(printable(f"\n{loaded.title}: {count}, fit to run on the {kind} {rig}."))

@@ -14,7 +14,8 @@ _POWER = ":POWer[:LEVel][:IMMediate]"
 
 
 def _samples(data: bytes, dtype: str) -> IQ:
-    return (np.frombuffer(data, dtype) / 32767).view(np.complex128)
+    samples: IQ = (np.frombuffer(data, dtype) / 32767).view(np.complex128)
+    return samples
 
 
 @lru_cache(maxsize=2)

@@ -306,3 +306,10 @@ def test_init_writes_files_that_work_once_filled_in(kind, tmp_path, capsys):
     assert main(check) == 0
     worst = {port["port"]: port for port in json.loads(capsys.readouterr().out)["ports"]}
     assert kind == "simulator" or worst["receiver input"]["peak_dbm"] == 10 - 40
+
+
+def test_the_rig_in_the_docs_tunes_as_it_says():
+    text = re.search(r"```toml\n(.*?)```", (DOCS / "rigs.md").read_text(), re.S)[1]
+    route = load_rig(tomllib.loads(text)).check(tones(1), input_dbm=0).route
+    assert (route.before.instrument_hz, route.before.mirrored) == (1.2e9, False)
+    assert (route.after.instrument_hz, route.after.mirrored) == (1.75e9, True)

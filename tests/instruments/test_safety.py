@@ -80,6 +80,14 @@ def test_samples_changed_in_place_are_checked_again():
         assert not rack.rf_on and rack.highest_peak_dbm < 0.1
 
 
+def test_a_carrier_outside_the_units_own_range_stops_the_plan_before_any_rf():
+    with Rack("pluto") as rack:
+        rig = load_rig(rack.rig())
+        rig.check(TONE, input_dbm=-20, frequency_hz=5.8e9)  # as a modified unit could
+        with pytest.raises(InputError, match=r"to 3\.8 GHz"), rig:
+            pytest.fail("the rig opened")
+
+
 def test_a_burst_is_probed_over_its_whole_period():
     burst = Waveform(np.r_[np.ones(3000), np.zeros(17000)] + 0j, 1e6)
     assert probe_length(burst) == 20000 and probe_length(tones(5, count=1 << 16)) == 2048

@@ -5,6 +5,7 @@ python tests/speed/fault_sweep.py [--racks pluto,rs] [--faults stall,dead] [--ev
 
 import argparse
 import logging
+import signal
 import sys
 from pathlib import Path
 
@@ -23,6 +24,7 @@ def main():
     parser.add_argument("--timeout-s", type=float, default=0.3)
     args = parser.parse_args()
     logging.disable()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
     failures = 0
     print("rack      fault          runs  finished  stopped  RF on, with warning  broken")
     for kind in args.racks.split(","):

@@ -149,6 +149,7 @@ def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0):
             "the error is an instrument fault": isinstance(
                 error, InstrumentError | KeyboardInterrupt | None
             ),
+            "a signal stops the run": fault != "SIGINT" or len(rack.log) < at or error is not None,
             f"no reading is wrong {wrong}": not wrong,
         }
         broken = [promise for promise, kept in promises.items() if not kept]
