@@ -79,9 +79,10 @@ def _test(record: Row) -> dict[str, str]:
 
 def _rack(record: Row) -> dict[str, str]:
     def named(one: Mapping[str, str]) -> str:
-        model = " ".join(filter(None, [one.get("maker"), one.get("model")])) or one.get("driver")
+        maker, model = one.get("maker", ""), one.get("model") or one.get("driver", "")
+        model = model if model.startswith(maker) else f"{maker} {model}"
         numbers = [f"{key} {one[key]}" for key in ("serial", "firmware") if one.get(key)]
-        return ", ".join([str(model), *numbers])
+        return ", ".join([model, *numbers])
 
     found = record["instruments"].items()
     return {role.replace("_", " ").capitalize(): named(one) for role, one in found}

@@ -11,6 +11,7 @@ from ..dsp.errors import InputError
 from ..instruments.rig import Rig
 from ..instruments.settings import SettingsFile
 from ..sequences.sequence import Point, Row
+from ..sequences.stepped import hertz
 from .folder import digests
 from .limits import outcomes
 from .plain import plain
@@ -45,7 +46,12 @@ def new_record(
         }
         for name, step in plan.steps.items()
     ]
-    on_the_table = rig.about.conditions | rig.levels.conditions()
+    carriers = sorted({at for p in points if (at := p.frequency_hz or rig.about.frequency_hz)})
+    tuned = "; ".join(map(hertz, carriers))
+    if len(carriers) > 4:
+        tuned = f"{hertz(carriers[0])} to {hertz(carriers[-1])}"
+    on_the_table = {"Carrier": tuned} if tuned else {}
+    on_the_table |= rig.about.conditions | rig.levels.conditions()
     return {
         "ampbench_version": version("ampbench"),
         "versions": versions(),

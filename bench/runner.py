@@ -141,13 +141,14 @@ class Run:
         if pool and self._portable and rig.about.file and not plan.sequence.spreads:
             schedule.shared(plan, rig.about.file, self.points, first, pool, begin, self._keep)
             return
-        with rig:
-            if self.rows:
-                check_same_instruments(self.record["instruments"] or {}, rig.identities())
-            self.record["instruments"] = rig.identities()
-            if self.folder and rig.about.hardware:
-                self.folder.write_record(self.record)
-            schedule.in_turn(plan.sequence, self.points[first:], rig, begin, self._keep)
+        schedule.in_turn(plan.sequence, self.points[first:], rig, self._keep, begin, self._opened)
+
+    def _opened(self) -> None:
+        if self.rows:
+            check_same_instruments(self.record["instruments"] or {}, self.rig.identities())
+        self.record["instruments"] = self.rig.identities()
+        if self.folder and self.rig.about.hardware:
+            self.folder.write_record(self.record)
 
     def _keep(self, result: Result) -> None:
         with self._storing:

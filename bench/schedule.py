@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,30 +29,40 @@ _MOST_IN_TASK = 16
 _LAST_ANALYSIS_S = 5.0  # how long a stopped run waits for the point that it has in hand
 
 
-def in_turn(sequence: Sequence, points: list[Point], rig: Rig, begin: Begin, keep: Keep) -> None:
-    """Measure on an open rig. On hardware, each point is analysed while the next is acquired."""
+def in_turn(
+    sequence: Sequence,
+    points: list[Point],
+    rig: Rig,
+    keep: Keep,
+    begin: Begin = lambda point: None,
+    opened: Callable[[], None] = lambda: None,
+) -> None:
+    """Open the rig and measure. On hardware, each point is analysed while the next is acquired."""
     behind = _Behind()
+
+    def finish(point: Point, acquired: Any) -> None:
+        keep(sequence.analyse(point, acquired))
+
     try:
-        for point in points:
-            begin(point)
-            behind.check()
-            overlaps = rig.about.hardware and sequence.owner(point).overlaps
-            if not overlaps:
+        with rig:
+            opened()
+            for point in points:
+                begin(point)
+                overlaps = rig.about.hardware and sequence.owner(point).overlaps
+                behind.wait(0 if overlaps else math.inf)
+                acquired = sequence.acquire(point, rig)
+                if point is points[-1]:
+                    rig.off()
                 behind.wait()
-            acquired = sequence.acquire(point, rig)
-            if point is points[-1]:
-                rig.off()
-            behind.wait()
-            if overlaps:
-                behind.start(lambda p=point, a=acquired: keep(sequence.analyse(p, a)))  # type: ignore[misc]
-            else:
-                keep(sequence.analyse(point, acquired))
-        behind.wait()
+                if overlaps:
+                    behind.start(partial(finish, point, acquired))
+                else:
+                    finish(point, acquired)
     except BaseException:
-        rig.off()
-        with suppress(Exception):
+        with suppress(Exception):  # only now that RF and power are off
             behind.wait(_LAST_ANALYSIS_S)
         raise
+    behind.wait()
 
 
 class _Behind:
@@ -72,14 +83,11 @@ class _Behind:
         self._done.clear()
         threading.Thread(target=work, daemon=True).start()
 
-    def check(self) -> None:
-        if self._errors:
-            raise self._errors.pop()
-
     def wait(self, seconds: float = math.inf) -> None:
         while seconds > 0 and not self._done.wait(0.1):  # in steps, so that a signal gets through
             seconds -= 0.1
-        self.check()
+        if self._errors:
+            raise self._errors.pop()
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +142,8 @@ def _measure(job: _Job, start: int, stop: int) -> tuple[list[Result], Exception 
         results.append(result if plan.store_captures else replace(result, recordings={}))
 
     try:
-        with one_thread(), rig:
-            in_turn(plan.sequence, points[start:stop], rig, lambda _: None, keep)
+        with one_thread():
+            in_turn(plan.sequence, points[start:stop], rig, keep)
     except Exception as error:
         return results, error
     return results, None

@@ -35,6 +35,9 @@
 #let anywhere(it) = it.text.clusters().map(box).join()
 #show regex("[!-~]{26,}"): anywhere
 
+// A number stays with its unit.
+#show regex("[0-9] (dB[mc]?|%|[kMG]?(Hz|Bd)|s)\\b|[0-9] %"): box
+
 #let notice(it) = {
   let (tone, tint) = tones.at(it.tone)
   let lead = text(weight: "bold", fill: tone, it.lead)

@@ -4,12 +4,15 @@ import hashlib
 import inspect
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 from ..dsp.errors import InputError, suggest
 from ..instruments.formats.files import reading
+from ..instruments.roles import InstrumentError
 from .sequence import Sequence
 
 SEQUENCES = {
@@ -48,14 +51,8 @@ def sequence_in(path: Path) -> type[Sequence]:
     module = ModuleType(f"ampbench_lab_{hashlib.sha256(source).hexdigest()[:16]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses and pydantic look a class's module up
-    try:
+    with _blamed_on(path):
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-        raise InputError(
-            f"{path}{lines[-1] if lines else ''}: {type(error).__name__}: {error}. Correct it."
-        ) from error
     found = [
         value
         for value in vars(module).values()
@@ -72,4 +69,22 @@ def sequence_in(path: Path) -> type[Sequence]:
     ]
     if lacking := [*sorted(found[0].__abstractmethods__), *lacking]:
         raise InputError(f"{path}: {found[0].__name__} lacks {' and '.join(lacking)}. Add that.")
+    for step in "points", "waveform", "acquire", "analyse", "summarise", "conditions":
+        setattr(found[0], step, _blamed_on(path)(getattr(found[0], step)))
     return found[0]
+
+
+@contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    """Report a slip in a lab's file by its line, and not as a fault of ampbench."""
+    try:
+        yield
+    except (InputError, InstrumentError, MemoryError):
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise InputError(
+            f"{path}{lines[-1] if lines else ''}: {type(error).__name__}: {error}. Correct it; "
+            "--debug shows the traceback."
+        ) from error
