@@ -64,7 +64,7 @@ def acquire(samples: Samples, hints: Hints, start: int, back_to: float) -> Walke
         tunings = [fitted, replace(fitted, offset=centre)]
         for tuning in tunings[: 1 + (abs(fitted.offset - centre) > 0.01 * clock.rate)]:
             trial = Walker(feed, tuning, hints.scrambling_code, first)
-            found, decoded = _first_frames(trial)
+            found, decoded = _first_frames(trial) if trial.orient(first + count) else (0, [])
             if decoded:
                 rolloff = hints.rolloff or _rolloff(trial, decoded)
                 return trial.restarted(back_to, rolloff)
@@ -113,7 +113,7 @@ def _clocks(spectrum: Spectrum, hints: Hints) -> list[Clock]:
 def _first_frames(trial: Walker) -> tuple[int, list[Found]]:
     """Return how many frames were tried, and enough decoded ones to tune by."""
     found, decoded = 0, []
-    for frame in trial.stretch() if trial.orient() else ():
+    for frame in trial.stretch():
         found += 1
         if frame.heard and frame.heard.bits is not None:
             decoded.append(frame)
@@ -148,5 +148,5 @@ def _misfit(pulse: IQ, rolloff: float) -> float:
     # The ideal pulse is cut to the same length, which leaves ripples at small roll-offs.
     long = scipy.fft.ifft(srrc_response(2 * scipy.fft.fftfreq(4096), rolloff))
     ideal = scipy.fft.fft(np.r_[long[: _PULSE_REACH + 1], long[-_PULSE_REACH:]])[inside]
-    basis = ideal[:, None] * frequency[inside, None] ** np.arange(6)
+    basis = ideal[:, None] * frequency[inside, None] ** np.arange(9)
     return mean_power(spectrum - basis @ np.linalg.lstsq(basis, spectrum)[0])

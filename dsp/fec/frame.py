@@ -76,7 +76,7 @@ class Frame:
 
     def hear(self, taps: IQ, frequency: float, *, trusted: bool, patient: bool) -> Heard:
         """Decode from these taps and this frequency. If not `patient`, try the first path only."""
-        first = None
+        first, shape = None, self.link.constellation
         for start in self._starts(taps, frequency):
             output = self._equalized(start)
             total = mean_power(output[self.data]) + 1e-20
@@ -86,7 +86,13 @@ class Frame:
             paths = likely_paths(output, self.known, self.modcod, frequency, trusted=trusted)
             for rank, phases in enumerate(paths):
                 rounds = _ROUNDS if patient and rank < 2 else 0
-                heard = self._attempt(output, start * scale, phases, rounds)
+                heard = self._attempt(output, start * scale, phases, shape, rounds)
+                # Clean headers and a failed frame: an amplifier may have moved the rings far.
+                if heard.bits is None and rounds and shape.order > 8 and noise < self.variance:
+                    level = output * turned(-phases)
+                    turn = float(np.angle(_gain(level, self.known)))
+                    bent = _bent(shape, level[self.data[:1024]] * np.exp(-1j * turn))
+                    heard = self._attempt(output, start * scale, phases + turn, bent, rounds)
                 if heard.bits is not None or not patient:
                     return heard
                 first = first or heard
@@ -126,8 +132,10 @@ class Frame:
         rows = np.flatnonzero(targets)
         return mean_power(output[rows] / _gain(output, targets) - targets[rows])
 
-    def _attempt(self, output: IQ, taps: IQ, phases: Reals, rounds: int) -> Heard:
-        shape, variance, least = self.link.constellation, self.variance, math.inf
+    def _attempt(
+        self, output: IQ, taps: IQ, phases: Reals, shape: Constellation, rounds: int
+    ) -> Heard:
+        variance, least = self.variance, math.inf
         for remaining in range(rounds, -1, -1):
             level = output * turned(-phases)
             symbols = self._without_leak(level[self.data])
@@ -206,6 +214,24 @@ class Frame:
 
 def _gain(symbols: IQ, sent: IQ) -> complex:
     return complex(np.vdot(sent, symbols) / np.vdot(sent, sent).real) or 1.0
+
+
+def _bent(shape: Constellation, symbols: IQ) -> Constellation:
+    """Return the points under the compression and AM/PM that explain the symbols best.
+
+    The symbols have the phase of the headers, whose power is 1.
+    """
+    powers, best, found = power(shape.points), -math.inf, shape.points
+    for squeeze in 0, 0.1, 0.2, 0.35, 0.55, 0.8:
+        for twist in np.linspace(-0.35, 0.35, 15):
+            points = (
+                shape.points * np.exp(1j * twist * (powers - 1)) / np.sqrt(1 + squeeze * powers)
+            )
+            points /= math.sqrt(mean_power(points))
+            gaps = power(symbols[:, None].astype(np.complex64) - points.astype(np.complex64))
+            if (fit := -float(gaps.min(axis=1).sum())) > best:
+                best, found = fit, points
+    return Constellation(found)
 
 
 def _expected(

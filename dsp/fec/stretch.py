@@ -51,21 +51,25 @@ class Walker:
         """Whether no frame can be left."""
         return self.position + 3000 * self.tuning.period > self.feed.samples.length
 
-    def orient(self) -> bool:
-        """Settle whether the spectrum is mirrored. Return False if the stretch has no header.
+    def orient(self, end: float) -> bool:
+        """Move to the first header before `end`, and settle whether the spectrum is mirrored.
 
         A mirrored header looks like another header to half its power, so both ways are scored.
         """
-        symbols, scores = self._sampled()[1][REACH:-REACH:2], np.zeros(2)
-        ways = symbols, symbols.conj()
-        for start in range(0, symbols.size, CHUNK):
-            for way in ways:
-                if mark := next_header(way[: start + CHUNK + SLOT - 1], start):
-                    scores += [read_headers(each, np.array([mark.at]))[0].score for each in ways]
-            if scores.any():
-                self.mirrored ^= bool(scores[1] > scores[0])
-                return True
-        return False
+        while True:
+            times, samples = self._sampled()
+            ways, scores = (samples[REACH:-REACH:2], samples[REACH:-REACH:2].conj()), np.zeros(2)
+            for start in range(0, times.size, CHUNK):
+                for way in ways:
+                    if mark := next_header(way[: start + CHUNK + SLOT - 1], start):
+                        scores += [read_headers(x, np.array([mark.at]))[0].score for x in ways]
+                if scores.any():
+                    self.mirrored ^= bool(scores[1] > scores[0])
+                    self.position = max(self.position, times[start])
+                    return True
+            if times[-1] + SLOT * self.tuning.period >= end:
+                return False
+            self.position = times[-2 * SLOT]
 
     def restarted(self, start: float, rolloff: float) -> "Walker":
         """Return a walker that has this one's tuning, but begins at `start`."""

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
+from scipy.special import betaincinv
 
 from ..arrays import IQ, Bits, Ints, Reals, power
 from ..constellations import Constellation
@@ -168,3 +169,16 @@ def alamouti_ber(ebn0_db: float) -> float:
     """
     one = (1 - 1 / math.sqrt(1 + 2 * 10 ** (-ebn0_db / 10))) / 2
     return one**2 * (3 - 2 * one)
+
+
+def bursty_interval(errors: Ints, blocks: int, bits: int) -> tuple[float, float]:
+    """Return the 95 % interval of a BER from the `errors` in each of many independent blocks.
+
+    One deep fade spoils several bits, so the counts are divided by their variance over their mean
+    before the binomial interval is taken. Blocks without errors may be left out.
+    """
+    total = int(errors.sum())
+    burst = max(float(errors @ errors) / total - total / blocks, 1.0) if total else 1.0
+    wrong, right = total / burst, (bits - total) / burst
+    low = betaincinv(wrong, right + 1, 0.025) if wrong else 0.0
+    return float(low), float(betaincinv(wrong + 1, right, 0.975) if right else 1.0)
