@@ -6,9 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+_STOPS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def _started(action: Callable[[], T]) -> Future[T]:
@@ -47,6 +50,27 @@ def call_bounded(action: Callable[[], object], wait_s: float) -> None:
         raise interrupt
 
 
+def _handlers() -> dict[int, Any]:
+    main = threading.current_thread() is threading.main_thread()
+    return {number: signal.getsignal(number) for number in _STOPS if main}
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Act on a signal after the block: raised inside a library's `__del__`, it would be lost."""
+    held: list[int] = []
+    handlers = {number: handler for number, handler in _handlers().items() if callable(handler)}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _frame: held.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in held:
+            handlers[number](number, None)
+
+
 @contextmanager
 def unwinding_on_signals() -> Iterator[None]:
     """Make SIGTERM and SIGHUP leave every `with` block, where they would just end the process."""
@@ -54,9 +78,7 @@ def unwinding_on_signals() -> Iterator[None]:
     def leave(number: int, _frame: object) -> None:
         raise SystemExit(128 + number)
 
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]
+    taken = [number for number, handler in _handlers().items() if handler == signal.SIG_DFL]
     for number in taken:
         signal.signal(number, leave)
     try:

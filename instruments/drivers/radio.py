@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dsp.arrays import IQ
-from ..bounded import within
+from ..bounded import signals_deferred, within
 from ..roles import InstrumentError
 from .driver import LinkError
 
@@ -83,7 +83,8 @@ class Radio:
     def close(self) -> None:
         """Disconnect, which ends any waveform."""
         self.closed, self._sdr = True, None
-        self._finalizer()
+        with signals_deferred():
+            self._finalizer()
 
     def facts(self) -> dict[str, str]:
         """Return the context's attributes."""
@@ -255,7 +256,8 @@ class Radio:
                 self._connect()
             if self.closed:
                 raise BrokenPipeError(errno.EPIPE, "the connection was closed")
-            yield self._sdr
+            with signals_deferred():
+                yield self._sdr
         except InstrumentError:
             raise
         except BaseException as error:

@@ -294,3 +294,19 @@ def test_sigterm_turns_rf_off_under_a_labs_own_script(tmp_path):
         assert rack.rf_on
         child.terminate()
         assert child.wait(60) == 143 and not rack.rf_on
+
+
+@pytest.mark.parametrize("command", ["CLOSE iio:device3", "CLOSE iio:device2", "OPEN iio:device2"])
+def test_a_signal_is_not_lost_inside_libiios_finaliser(command):
+    class Log(list):
+        def append(self, entry):
+            if entry[1].startswith(command) and not any(c.startswith(command) for _, c in self):
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+            super().append(entry)
+
+    with Rack("pluto") as rack:
+        rack._faults.log = Log()
+        with pytest.raises(SystemExit, match="143"), load_rig(tables(rack)) as rig:
+            for input_dbm in -20, -20.1, -20.2:
+                rig.play(TONE, input_dbm=input_dbm)
+        assert not rack.rf_on
