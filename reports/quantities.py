@@ -89,6 +89,15 @@ _KNOWN = {
         "no errors, the top of the interval is given as a bound.",
     ),
     "ser": Quantity("SER", meaning="Symbol error ratio, with an interval as for BER."),
+    "coded_ber": Quantity(
+        "Coded BER",
+        meaning="Wrong data bits after the LDPC and BCH decoders. Errors come a frame at a time, "
+        "so the 95 % interval counts frames, not bits, as the trials.",
+    ),
+    "coded_ber_low": Quantity("Coded BER low"),
+    "coded_ber_high": Quantity("Coded BER high"),
+    "fer": Quantity("FER", meaning="The share of frames lost, with an exact 95 % interval."),
+    "ldpc_iterations": Quantity("LDPC iterations", meaning="The mean for a frame."),
     "ber_theory": Quantity("BER, theory", meaning="On a linear channel with the same white noise."),
     "input_papr_db": Quantity("Input PAPR", "dB"),
     "ber_low": Quantity("BER low"),
