@@ -12,7 +12,7 @@ from ..dsp.waveform import Waveform
 from .probing import Probe, Twin
 
 _WORSE_DB = 1.0  # a loss of score that counts as divergence
-_PATIENCE = 3
+_PATIENCE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,8 @@ def learn(
             return Training(best, figures, "diverged")
         stalled = len(scores) > _PATIENCE and max(scores) < max(scores[:-_PATIENCE]) + 0.02
         if done.following is None or stalled:
-            slipping = stalled and behind_db > _WORSE_DB / 4
+            # A slip from the best is divergence if it is larger than all that was gained.
+            slipping = behind_db > max(max(scores) - scores[0], _WORSE_DB / 2)
             return Training(best, figures, "diverged" if slipping else "converged")
         if number < rounds:
             trial = done.following()

@@ -67,6 +67,13 @@ class Twin:
         """The highest magnitude that the core's input may have."""
         return self.level(self.peak_dbm - _PEAK_MARGIN_DB) if self.peak_dbm < math.inf else None
 
+    def output(self, sent: Waveform, input_dbm: float) -> IQ:
+        """Return what a loop at the twin's sample rate should give, in root milliwatts."""
+        lines = scipy.fft.fft(sent.samples, norm="forward")
+        fed = lines * self.feed(scipy.fft.fftfreq(lines.size)) if self.feed else lines
+        x = sent.samples * (self.level(input_dbm) / math.sqrt(total_power(fed)))
+        return self.core(x) * self.model.output_scale
+
     def link(
         self,
         wanted: IQ,

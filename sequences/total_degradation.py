@@ -8,11 +8,11 @@ from typing import Self
 from pydantic import model_validator
 
 from ..dsp.errors import InputError
-from ..instruments.rig import Rig
+from ..instruments.rig import Levels, Rig
 from ..instruments.settings import SettingsFile, blame
 from .coding import Coding
 from .drive import DRIVE_KEYS
-from .known import Requirement
+from .known import Known, Requirement
 from .sequence import Point, Result, Row
 from .signal import Signal, Stream
 from .sweep import Acquired, Sweep
@@ -85,13 +85,10 @@ class TotalDegradation(Sweep):
         row |= {"criterion": self.settings.fec.criterion}
         if acquired.shot.capture.clipped:
             return replace(result, row=row)
-        if (needed := self._requirement(point, acquired, bits)) is None:
+        if (needed := self._requirement(point, self._known(acquired))) is None:
             warning = "No power is enough: the signal is lost, or too distorted for this code rate."
             return replace(result, row=row, warnings=[*result.warnings, warning])
-        reference_dbm = levels.reference_output_dbm
-        psnr_db = (
-            levels.saturated_dbm if reference_dbm is None else reference_dbm
-        ) - needed.noise_dbm
+        psnr_db = reference_dbm(levels) - needed.noise_dbm
         esn0_db = row["output_dbm"] - needed.noise_dbm
         for key, value in zip(_INTERVALS, (psnr_db - needed.linear_esn0_db, psnr_db), strict=True):
             row |= {key: value, f"{key}_low": value - needed.below_db}
@@ -100,12 +97,12 @@ class TotalDegradation(Sweep):
         row |= {"distortion_loss_db": esn0_db - needed.linear_esn0_db, **needed.conditions}
         return replace(result, row=row)
 
-    def _requirement(self, point: Point, acquired: Acquired, bits: float) -> Requirement | None:
-        signal = acquired.setup.signal
-        if (known := self._known(acquired)) is None:
+    def _requirement(self, point: Point, known: Known | None) -> Requirement | None:
+        if known is None:
             return None
+        signal = known.signal
         if (coding := self._coding(point.keys, signal)) is None:
-            return known.by_information(bits)
+            return known.by_information(self._bits(point.keys, signal))
         if coding not in self._linear:
             # Shared by the points, so its noise must not follow from whichever comes first.
             rng = Signal(self.settings.signal, signal.constellation).rng(Stream.NOISE)
@@ -128,6 +125,12 @@ class TotalDegradation(Sweep):
         return groups | {
             "Total degradation": {"Criterion": criterion, "Receiver": self._known_receiver()}
         }
+
+
+def reference_dbm(levels: Levels) -> float:
+    """Return the output that PSNR and degradation are counted from."""
+    stated_dbm = levels.reference_output_dbm
+    return levels.saturated_dbm if stated_dbm is None else stated_dbm
 
 
 def best_points(rows: list[Row], keys: list[str]) -> list[Row]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from ..dsp.arrays import IQ, Ints, mean_power, power
+from ..dsp.arrays import IQ, Ints, power
 from ..dsp.errors import InputError
 from ..dsp.predistort import (
     BlockPredistorter,
@@ -37,6 +37,7 @@ QUIET_ESN0_DB = 30.0  # the noise that is designed for where the plan has no cod
 _LEVELLINGS = 5
 _DYNAMIC_STEPS = 300
 _REFINEMENTS = 6
+_SHORT_SAMPLES = 1 << 16
 
 
 def demodulate(
@@ -141,15 +142,14 @@ def learn_samples(
     rule: PredistortionSettings,
     figures: Callable[[IQ], dict[str, float]] = lambda output: {},
 ) -> Training:
-    """Train a memory polynomial by iterative learning. Its score is the output's NMSE, negated."""
-    x = plain.samples
+    """Train a memory polynomial by iterative learning."""
     learner = Learner(twin.core, plain, drive=twin.level(input_dbm), peak=twin.peak)
+    x = learner.wanted
 
     def attempt(trial: SamplePredistorter, sent: Waveform) -> Round | None:
         if (y := probe.observe(sent, input_dbm, x)) is None:
             return None
-        linear = x * (np.vdot(x, y) / np.vdot(x, x))
-        score_db = 10 * math.log10(mean_power(linear) / max(mean_power(y - linear), 1e-30))
+        score_db = learner.score_db(y)
         return Round(
             score_db, lambda: learner.improved(trial, sent.samples, y, rule.step), figures(y)
         )
@@ -169,6 +169,11 @@ def linearise(
     rig: Rig, waveform: Waveform, drive: Drive, *, frequency_hz: float | None = None
 ) -> Training:
     """Train a memory polynomial for any looped waveform, such as OFDM, on an open rig."""
+    if not 4096 <= waveform.samples.size <= 4 * _SHORT_SAMPLES:
+        raise InputError(
+            f"The waveform has {waveform.samples.size:,} samples. Train on a loop of 4,096 to "
+            f"{4 * _SHORT_SAMPLES:,}; the predistorter then takes any length."
+        )
     probe, rule, twins = Probe(rig, frequency_hz), PredistortionSettings(), list[Twin]()
 
     def train(input_dbm: float, start: Training) -> Training:
@@ -202,6 +207,12 @@ class Trainer:
     def _labels(self) -> Ints:
         return training_labels(self.signal, self.rule.symbols)
 
+    @cached_property
+    def _short(self) -> Ints:
+        """As much of the training data as a twin or a polynomial needs."""
+        count = _SHORT_SAMPLES * self.signal.settings.symbols // self.signal.length
+        return self._labels[: max(count, 1024)]
+
     def train(self, method: str, drive: Drive) -> Training:
         """Train one of METHODS. Only a block predistorter ever sees the signal's own data."""
         self.rig.reseed(self.signal.seed(Stream.TRAINING_RIG))
@@ -226,7 +237,7 @@ class Trainer:
             return self.twin
         if self._own is None or abs(self._own.input_dbm - input_dbm) > 1:
             plain, rng = (
-                predistorted(self.signal, None, self._labels),
+                predistorted(self.signal, None, self._short),
                 self.signal.rng(Stream.PROBE),
             )
             self._own = self._probe.twin(plain, input_dbm, rng)
@@ -291,13 +302,13 @@ class Trainer:
         return self._learn(input_dbm, first, labels, attempt, self.rule.iterations)
 
     def _inverse(self, input_dbm: float, start: SamplePredistorter | None) -> Training:
-        twin, plain = self._twin(input_dbm), predistorted(self.signal, None, self._labels)
+        twin, plain = self._twin(input_dbm), predistorted(self.signal, None, self._short)
         drive = twin.level(input_dbm)
         found = inverse_curve(twin.core, plain, drive=drive, peak=twin.peak, input_dbm=input_dbm)
         return Training(found, [], "converged")
 
     def _sample(self, input_dbm: float, start: SamplePredistorter | None) -> Training:
-        plain, twin = predistorted(self.signal, None, self._labels), self._twin(input_dbm)
+        plain, twin = predistorted(self.signal, None, self._short), self._twin(input_dbm)
         return learn_samples(
             self._probe,
             twin,
@@ -305,7 +316,7 @@ class Trainer:
             input_dbm,
             start,
             self.rule,
-            lambda y: self._figures(y, self._labels),
+            lambda y: self._figures(y, self._short),
         )
 
     def _measured(

@@ -13,7 +13,7 @@ from ..twin.cascade import Cascade, Response
 from ..twin.plain import positive
 from .equalised import TAPS, Band, Equalised, total_power
 
-_PEAK_WEIGHT = 3.0
+_RANGE_WEIGHT, _RATING_WEIGHT = 3.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +86,6 @@ class Chain:
         """Return the twin's output lines within the band, without the residual."""
         return self.band.lines(self.link.twin.curve(self._driven(sent)[2])) * self._after
 
-    def spectrum(self, sent: IQ) -> tuple[Reals, Reals]:
-        """Return the frequency, in symbol rates, and the power of every line of the output."""
-        length = 2 * self._length
-        drive = self.band.period(self._driven(sent)[0] * self._before, length)
-        frequency = scipy.fft.fftfreq(length, self.band.count / length)
-        lines = scipy.fft.fft(self.link.twin.curve(drive), norm="forward")
-        level = power(lines * self.link.twin.after(frequency / self.link.sps))
-        return scipy.fft.fftshift(frequency), scipy.fft.fftshift(level)
-
     def receive(self, sent: IQ, wanted: IQ) -> Equalised:
         """Return what the receiver makes of these symbols."""
         return self.band.equalise(self.output(sent) + self.residual, wanted, self.n0)
@@ -114,12 +105,12 @@ class Chain:
         back = self._samples(band.lines(error) * (got.response * self._after).conj())
         r = np.maximum(np.abs(u), 1e-12)
         back = back * gain.conj() + u * (((bend * u).conj() * back).real / r)
-        penalty = _hold_down(u, r, curve.level[-1], back)
+        penalty = _hold_down(u, r, curve.level[-1], _RANGE_WEIGHT, back)
         by_line = band.lines(back) * self._before.conj()
         if self.link.peak is not None:
             fed = self._samples(x * self._feed)
             push = np.zeros_like(fed)
-            penalty += _hold_down(fed, np.abs(fed), self.link.peak, push)
+            penalty += _hold_down(fed, np.abs(fed), self.link.peak, _RATING_WEIGHT, push)
             by_line += band.lines(push) * self._feed.conj()
         log_drive = float(np.vdot(x, by_line).real)
         by_line -= x * power(self._feed) * (log_drive / self.drive**2)
@@ -127,9 +118,9 @@ class Chain:
         return Slopes(got, got.loss + penalty, by_sent, -error / band.count, log_drive)
 
 
-def _hold_down(x: IQ, r: Reals, limit: float, slope: IQ) -> float:
+def _hold_down(x: IQ, r: Reals, limit: float, weight: float, slope: IQ) -> float:
     """Return the penalty on magnitudes above `limit`, and add its derivative to `slope`."""
     over = np.flatnonzero(r > limit)
     excess = r[over] / limit - 1
-    slope[over] += (2 * _PEAK_WEIGHT / limit) * excess * x[over] / r[over]
-    return _PEAK_WEIGHT * float(excess @ excess) / x.size
+    slope[over] += (2 * weight / limit) * excess * x[over] / r[over]
+    return weight * float(excess @ excess) / x.size

@@ -8,23 +8,30 @@ from typing import Any
 import numpy as np
 import scipy.fft
 import scipy.linalg
+from scipy.ndimage import uniform_filter1d
 from scipy.optimize import brentq
 
 from ..arrays import IQ, Reals, mean_power, power
 from ..errors import InputError
 from ..twin.align import coherence
-from ..twin.cascade import Cascade, occupied
+from ..twin.cascade import Cascade, density, occupied
 from ..twin.curves import Curve
 from ..twin.plain import positive, undamaged
 from ..twin.polynomial import Polynomial, columns, make_terms, mixed_terms, stiffness
 from ..waveform import Waveform
+
+_HEADROOM = 0.97  # of saturation: the inverse of a crest is too steep for a polynomial
+_LEAST_REACH = 1.35
+_OUTSIDE = 3.0  # the weight of an error outside the band, where no equaliser or code helps
+_RIDGE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class SamplePredistorter:
     """u = core(x / (crest RMS of x)), with its magnitude held to `limit`.
 
-    It is right at the sample rate and the mean input that it was trained at.
+    Peaks of x that are over `reach` times its RMS are first cancelled within its band. It is right
+    at the sample rate and the mean input that it was trained at.
     """
 
     core: Curve | Polynomial
@@ -32,6 +39,7 @@ class SamplePredistorter:
     limit: float
     sample_rate_hz: float
     input_dbm: float
+    reach: float | None = None
 
     @property
     def method(self) -> str:
@@ -52,7 +60,8 @@ class SamplePredistorter:
         x = waveform.samples.astype(np.complex128)
         if not (rms := math.sqrt(mean_power(x))):
             raise InputError("The waveform is silent, so it has no level. Give a signal.")
-        u = _held(self.core(x / (self.crest * rms)), self.limit)
+        x = x / rms if self.reach is None else cancel_peaks(x / rms, self.reach)
+        u = _held(self.core(x / self.crest), self.limit)
         u *= rms / math.sqrt(mean_power(u))
         return Waveform(u.astype(np.complex64), waveform.sample_rate_hz)
 
@@ -68,12 +77,34 @@ class SamplePredistorter:
             crest, limit, rate_hz = (
                 positive(plain[k]) for k in ("crest", "limit", "sample_rate_hz")
             )
-            return cls(core, crest, limit, rate_hz, float(plain["input_dbm"]))
+            reach = None if plain["reach"] is None else positive(plain["reach"])
+            return cls(core, crest, limit, rate_hz, float(plain["input_dbm"]), reach)
 
 
 def _held(u: IQ, limit: float) -> IQ:
     held: IQ = u / np.maximum(np.abs(u) / limit, 1)
     return held
+
+
+def _in_band(x: IQ) -> Reals:
+    """Return 1 for each line of a loop that lies in its band, falling to 0 over the edges."""
+    cycles, share = density(x, min(1024, x.size // 16))
+    typical = share @ share  # the density where most of the power lies
+    inside = np.clip(4 * share / typical - 0.02, 0, 1)
+    return np.interp(scipy.fft.fftfreq(x.size), cycles, inside)
+
+
+def cancel_peaks(x: IQ, level: float) -> IQ:
+    """Bring a loop's peaks down to about `level`, with pulses that have its own spectrum.
+
+    An amplifier would clip them all the same, but into the adjacent channels.
+    """
+    if np.abs(x).max() <= level:
+        return x
+    gain = _in_band(x)
+    for _ in range(10):
+        x = x - 1.7 * scipy.fft.ifft(scipy.fft.fft(x - _held(x, level)) * gain)
+    return x
 
 
 def rising_part(twin: Cascade, peak: float | None) -> tuple[Reals, IQ]:
@@ -119,29 +150,64 @@ class Learner:
         self, twin: Cascade, waveform: Waveform, *, drive: float, peak: float | None
     ) -> None:
         x = waveform.samples.astype(np.complex128)
-        self._crest = float(np.abs(x).max()) / math.sqrt(mean_power(x))
-        self._x, self._drive = x / np.abs(x).max(), drive
+        ideal = inverse_curve(twin, waveform, drive=drive, peak=peak, input_dbm=0)
+        self._reach = max(_HEADROOM * ideal.crest, _LEAST_REACH)
+        x = cancel_peaks(x / math.sqrt(mean_power(x)), self._reach)
+        self._crest = float(np.abs(x).max())
+        self._reach = min(self._reach, self._crest)  # other data must not outrun what was learnt
+        self.wanted, self._drive = x / self._crest, drive
         self._twin, self._rate_hz = twin, waveform.sample_rate_hz
         self._limit = max(float(rising_part(twin, peak)[0][-1]), 1.1 * drive)
         stride = max(1, int(coherence(x) / 4))
-        size = 3 if x.size > 4000 * stride else 1
+        size = 4 if x.size >= 16000 * stride else 3 if x.size > 4000 * stride else 1
         self._terms = np.vstack([make_terms(size, stride), mixed_terms(stride)])
-        self._rows = columns(self._x, self._terms, 0, x.size)
-        ridge = 1e-9 * power(self._x).sum() * stiffness(self._terms, stride)
+        self._weight = np.where(_in_band(x) > 0, 1, _OUTSIDE)
+        rows = columns(self.wanted, self._terms, 0, x.size)
+        self._rows = scipy.fft.fft(rows, norm="ortho", overwrite_x=True)
+        self._rows *= self._weight
+        ridge = _RIDGE * power(self.wanted).sum() * stiffness(self._terms, stride)
         normal = scipy.linalg.blas.zherk(1.0, self._rows.T, trans=2) + np.diag(ridge)
         self._factor = scipy.linalg.cho_factor(normal)
         cycles, centre = scipy.fft.fftfreq(x.size), np.array([sum(occupied(x)) / 2])
-        self._before, after = (part(centre)[0] for part in (twin.before, twin.after))
-        through = twin.before(cycles) * twin.after(cycles) / (self._before * after)
-        self._undo = through.conj() / (power(through) + 0.05) * 1.05 / (self._before * after)
-        self._after = after
+        self._before, self._after = (part(centre)[0] for part in (twin.before, twin.after))
+        through = twin.before(cycles) * twin.after(cycles) / (self._before * self._after)
+        self._first_guess = np.where(self._weight == 1, through, 1)
+        self._last: tuple[IQ, IQ] | None = None
+        self._moved, self._answered = np.zeros(x.size), np.zeros(x.size, np.complex128)
+
+    def score_db(self, y: IQ) -> float:
+        """Return the linear part of an aligned output over its weighted error."""
+        linear = self.wanted * (np.vdot(self.wanted, y) / np.vdot(self.wanted, self.wanted))
+        error = mean_power(scipy.fft.fft(y - linear, norm="ortho") * self._weight)
+        return 10 * math.log10(mean_power(linear) / max(error, 1e-30))
+
+    def _response(self, expected: IQ, y: IQ) -> IQ:
+        """Return the output's answer to a change in the curve's, as the rounds so far show it.
+
+        The twin has seen no input outside the band, so it cannot know that there.
+        """
+        now = scipy.fft.fft(expected), scipy.fft.fft(y)
+        if self._last is not None:
+            moved = now[0] - self._last[0]
+            self._moved += power(moved)
+            self._answered += (now[1] - self._last[1]) * moved.conj()
+        self._last, width = now, max(y.size // 256, 32)
+        moved, answered = (
+            uniform_filter1d(z, width, mode="wrap") for z in (self._moved, self._answered)
+        )
+        prior = 1e-5 * moved.max() or 1.0
+        response: IQ = (answered + prior * self._first_guess) / (moved + prior)
+        return response
 
     def fitted(self, u: IQ, input_dbm: float) -> SamplePredistorter:
         """Return the predistorter that comes nearest to sending u, at the drive."""
         u = _held(u * (self._drive / math.sqrt(mean_power(u))), self._limit)
-        weights = scipy.linalg.cho_solve(self._factor, (self._rows @ u.conj()).conj())
+        lines = scipy.fft.fft(u, norm="ortho") * self._weight
+        weights = scipy.linalg.cho_solve(self._factor, (self._rows @ lines.conj()).conj())
         core = Polynomial(self._terms, weights)
-        return SamplePredistorter(core, self._crest, self._limit, self._rate_hz, input_dbm)
+        return SamplePredistorter(
+            core, self._crest, self._limit, self._rate_hz, input_dbm, self._reach
+        )
 
     def improved(
         self, last: SamplePredistorter, sent: IQ, y: IQ, step: float
@@ -152,8 +218,10 @@ class Learner:
         gain, bend = self._twin.curve.local(drive)
         expected = drive * gain * self._after
         y = y * (np.vdot(y, expected) / np.vdot(y, y))
-        error = self._x * (np.vdot(self._x, y) / np.vdot(self._x, self._x)) - y
-        error = scipy.fft.ifft(scipy.fft.fft(error) * self._undo)
+        error = self.wanted * (np.vdot(self.wanted, y) / np.vdot(self.wanted, self.wanted)) - y
+        response = self._response(expected, y)
+        undo = 1.05 * response.conj() / (power(response) + 0.05) / (self._before * self._after)
+        error = scipy.fft.ifft(scipy.fft.fft(error) * undo)
         # Along the signal the curve's slope is gain + r bend, and across it gain alone.
         along = drive / np.maximum(np.abs(drive), 1e-30)
         error, ratio = error / (gain * along), np.abs(drive) * bend / gain
