@@ -16,6 +16,7 @@ from .common import (
     print_json,
     print_table,
     printable,
+    warn,
     with_prefix,
 )
 from .racks import RigFile
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from ...instruments.rig import Rig
 
 _MOST_CARRIERS = 1001
+_LARGE_ERROR_DB = 3.0
 _REFERENCES = ("sensor", "stated", "source", "receiver", "none")
 
 
@@ -124,6 +126,11 @@ def calibrate(
         points=points,
     )
     save_calibration(path, calibration)
+    if (worst_db := max(abs(point.input_error_db) for point in points)) > _LARGE_ERROR_DB:
+        warn(
+            f"The input is {worst_db:.1f} dB from its nominal level, and the guard will trust "
+            "that. Make sure of the reference before connecting the amplifier."
+        )
     if json:
         print_json({"file": path, **calibration.model_dump()})
         return

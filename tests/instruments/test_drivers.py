@@ -121,6 +121,28 @@ def test_a_plutos_leak_is_removed_from_inside_a_wide_signal_without_harming_it()
     assert np.abs(got / np.median(got) - 1).max() < 0.25
 
 
+def test_a_pluto_with_only_the_attributes_that_it_must_have_is_enough():
+    optional = "powerdown|_available|tracking|ensm|xo_|loopback|bist|input"
+    with Rack("pluto") as rack:
+        known = rack.instruments["source"].attributes
+        for device, place, name in list(known):
+            if re.search(optional, name) or (device != "iio:device0" and "sampling" in name):
+                del known[device, place, name]
+        with load_rig(rack.rig()) as rig:
+            rig.play(tones(3, 50), input_dbm=-10)
+            capture = rig.capture(1024, sample_rate_hz=1e6)
+            assert power_dbm(capture) == pytest.approx(rack.output_dbm, abs=0.05)
+        assert not rack.rf_on
+
+
+def test_a_pluto_that_cannot_hold_off_its_bursts_is_never_tuned():
+    with Rack("pluto") as rack:
+        rack.inject("refuse", match="WRITE.*calib_mode", times=math.inf)
+        with pytest.raises(InstrumentError, match="calibration bursts"), load_rig(rack.rig()):
+            pass
+        assert not rack.bursts
+
+
 @pytest.mark.parametrize("kind", RACKS)
 def test_an_overload_is_never_measured(kind):
     with playing(kind, tones(33)) as (rack, _, receiver):
