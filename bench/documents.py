@@ -1,11 +1,13 @@
 """From run folders to what a report is made of."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from ..dsp.arrays import Traces
 from ..dsp.errors import InputError
 from ..reports.document import Document, Point
 from ..sequences.sequence import Row
@@ -14,6 +16,27 @@ from .limits import Limit, outcomes
 from .record import now, versions
 
 MAX_COMPARED = 8  # as many curves as a plot can tell apart
+_MOST_HELD = 500  # points whose traces are all kept in memory
+
+
+class _OnDisk(Mapping[str, Any]):
+    """A point's traces, read when they are wanted."""
+
+    def __init__(self, read: Callable[[int], Traces], index: int) -> None:
+        self._read, self._index = read, index
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return list(self._read(self._index))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._read(self._index)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def run_document(folder: RunFolder) -> Document:
@@ -28,10 +51,11 @@ def run_document(folder: RunFolder) -> Document:
 
 
 def _document(folder: RunFolder, record: Row, rows: list[Row]) -> Document:
-    points = []
+    points, read = [], lru_cache(maxsize=16)(folder.traces)
     for index, row in enumerate(rows):
         details = folder.details(index)
-        points.append(Point(details["label"], row, folder.traces(index), details["stages"], index))
+        traces = folder.traces(index) if len(rows) <= _MOST_HELD else _OnDisk(read, index)
+        points.append(Point(details["label"], row, cast(Traces, traces), details["stages"], index))
     if record["verdict"] != "aborted" and len(rows) != record["planned_points"]:
         raise InputError(
             f"{folder.path} has {len(rows)} of its {record['planned_points']} rows, though the run "

@@ -157,7 +157,13 @@ class Run:
             index = len(self.rows)
             keys = self.points[index].keys
             row = plain(keys | result.row | {"simulated": self.rig.about.simulated})
-            row |= bench_entries(row, self.rig)
+            row |= (added := bench_entries(row, self.rig))
+            if reason := added.get("acpr_db_doubt"):
+                warning = (
+                    f"There is no ACPR: {reason}. Raise sample_rate_hz if the instruments "
+                    "allow it, or lower the symbol rate."
+                )
+                result = replace(result, warnings=[*result.warnings, warning])
             row["verdict"] = row_verdict(self.plan.limits, row)
             if self.folder:
                 stored = replace(result, row=row)

@@ -24,7 +24,8 @@ def bench_entries(row: Row, rig: Rig) -> Row:
     found: Row = {f"floor_{key}": value for key, value in floor.items() if key in row}
     if row.get("acpr_offset_hz") and row.get("acpr_adjacent_width_hz"):
         needed_hz = 2 * row["acpr_offset_hz"] + row["acpr_adjacent_width_hz"]
-        if needed_hz > rig.usable_hz(sample_rate_hz) * (1 + 1e-9):
+        usable_hz = rig.usable_hz(sample_rate_hz)
+        if usable_hz < sample_rate_hz and needed_hz > usable_hz * (1 + 1e-9):
             reason = "the adjacent channels lie outside the usable bandwidth"
             found |= dict.fromkeys(_ACPR) | {f"{key}_doubt": reason for key in _ACPR}
     return found

@@ -6,8 +6,10 @@ import os
 import signal
 import sys
 import threading
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -117,56 +119,78 @@ def _start_worker() -> None:
 
 
 class _Processes(Executor):
-    """A pool of processes that is built anew when one of them dies."""
+    """A pool of processes that is built anew when one of them dies.
+
+    Tasks wait here, where they can be cancelled: a broken pool trips over a cancelled one.
+    """
 
     def __init__(self, workers: int) -> None:
         self.width = workers
         self._lock, self._closed = threading.RLock(), False
-        self._pool = self._new()
+        self._waiting: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self._running, self._pool = 0, self._new()
 
     def _new(self) -> ProcessPoolExecutor:
         return ProcessPoolExecutor(self.width, _Context(), _start_worker)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         outer: Future[Any] = Future()
-        self._try(partial(fn, *args, **kwargs), outer, _TRIES)
+        self._waiting.append((partial(fn, *args, **kwargs), outer))
+        self._feed()
         return outer
 
-    def _try(self, task: Callable[[], Any], outer: Future[Any], tries: int) -> None:
+    def _feed(self) -> None:
         with self._lock:
-            if self._closed or outer.cancelled():
-                outer.cancel()
-                return
+            while self._waiting and self._running <= self.width:
+                task, outer = self._waiting.popleft()
+                if outer.set_running_or_notify_cancel():
+                    self._running += 1
+                    self._try(task, outer, _TRIES)
+
+    def _try(self, task: Callable[[], Any], outer: Future[Any], tries: int) -> None:
+        def done(inner: Future[Any]) -> None:
+            # In a thread of its own, since a broken pool calls this while it holds its lock.
+            settle = partial(self._settle, task, inner, outer, tries)
+            threading.Thread(target=settle, daemon=True).start()
+
+        try:
+            if self._closed:
+                raise CancelledError
             try:
                 inner = self._pool.submit(task)
-            except BrokenProcessPool:
+            except (BrokenProcessPool, OSError):  # the latter while it is still breaking
                 self._pool = self._new()
                 inner = self._pool.submit(task)
-        outer.add_done_callback(lambda _: inner.cancel())
-        inner.add_done_callback(lambda _: self._settle(task, inner, outer, tries))
+        except Exception as error:
+            inner = Future()
+            inner.set_exception(error)
+        inner.add_done_callback(done)
 
     def _settle(
         self, task: Callable[[], Any], inner: Future[Any], outer: Future[Any], tries: int
     ) -> None:
-        if inner.cancelled():
-            outer.cancel()
-            return
         error = inner.exception()
-        if isinstance(error, BrokenProcessPool):
-            if tries > 1:  # in a thread, since the broken pool calls this while it holds its lock
-                retry = partial(self._try, task, outer, tries - 1)
-                threading.Thread(target=retry, daemon=True).start()
+        with self._lock:
+            if isinstance(error, BrokenProcessPool) and tries > 1:
+                self._try(task, outer, tries - 1)
                 return
+            self._running -= 1
+        if isinstance(error, BrokenProcessPool):
             error = InputError(
                 f"A worker died {_TRIES} times at the same task, most likely for lack of memory. "
                 "Use fewer workers, or fewer symbols."
             )
-        if outer.set_running_or_notify_cancel():
-            outer.set_exception(error) if error else outer.set_result(inner.result())
+        if error is None:
+            outer.set_result(inner.result())
+        else:
+            outer.set_exception(error)
+        self._feed()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with self._lock:
             self._closed = True
+            while self._waiting:
+                self._waiting.pop()[1].cancel()
         if cancel_futures:
             for process in list((self._pool._processes or {}).values()):
                 with suppress(OSError, ValueError):
@@ -191,7 +215,10 @@ def _cluster(address: str) -> Iterator[Executor]:
         ) from error
     with client:
         remote = client.get_executor(pure=False)
-        remote.width = max(sum(client.nthreads().values()), 2)
+        threads = sum(client.nthreads().values())
+        if not threads:
+            warnings.warn("The cluster has no workers yet. Waiting for one.", stacklevel=1)
+        remote.width = max(threads, 2)
         try:
             yield remote
         finally:

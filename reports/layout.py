@@ -11,6 +11,9 @@ from .drawing import printable, svg
 from .quantities import shorten
 
 FORMAT = "ampbench report 1"
+# With these, a report stays under 10 MB whatever it is of.
+MOST_PICTURE_BYTES = 5_000_000
+_MOST_WHOLE_TABLES = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
 
 def first_rows(page: dict[str, Any], most_cells: int) -> dict[str, Any]:
     """Return the page with each long table cut to about `most_cells`, and saying so."""
+    tables = [block for block in page["blocks"] if block["type"] == "Table"]
+    cells = sum(min(len(each["rows"]) * len(each["columns"]), most_cells) for each in tables)
+    if cells > (room := max(_MOST_WHOLE_TABLES * most_cells, 50_000)):
+        most_cells = room // len(tables)
 
     def cut(block: dict[str, Any]) -> dict[str, Any]:
         if block["type"] != "Table":
@@ -79,6 +86,9 @@ def _block(block: Block, pictures: dict[str, bytes]) -> dict[str, Any]:
     elif isinstance(block, Figures):
         data["figures"] = []
         for figure in filter(None, block.figures):
+            if sum(map(len, pictures.values())) > MOST_PICTURE_BYTES:
+                data["caption"] = "Plots are left out here, to keep the report small."
+                break
             name = f"figure-{len(pictures) + 1}.svg"
             pictures[name] = svg(figure)
             data["figures"].append({"title": figure.title, "caption": figure.caption, "file": name})

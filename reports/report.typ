@@ -35,8 +35,6 @@
 #let anywhere(it) = it.text.clusters().map(box).join()
 #show regex("[!-~]{26,}"): anywhere
 
-// A number stays with its unit.
-#show regex("[0-9] (dB[mc]?|%|[kMG]?(Hz|Bd)|s)\\b|[0-9] %"): box
 
 #let notice(it) = {
   let (tone, tint) = tones.at(it.tone)

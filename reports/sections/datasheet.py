@@ -8,7 +8,7 @@ from ..document import Document
 from ..quantities import MISSING, number, quantity, value_text
 from . import blocks
 from .front import limit_cells, notices, spoken, verdict_notice
-from .sweeps import cards, groups
+from .sweeps import cards, footnotes, groups
 
 # Listed whether or not they have a limit.
 _USUAL = (
@@ -49,13 +49,16 @@ def chapters(parts: Iterable[tuple[str, Document]]) -> Iterator[Block]:
 def _table(document: Document) -> Table:
     columns = [Column("Parameter", width="word"), Column("Condition", width="prose")]
     columns += [Column(label) for label in ("Min", "Max", "Measured", "Floor", "Margin")]
-    columns += [Column("Verdict", width="word"), Column("Remark", width="prose")]
-    rows = []
+    columns += [Column("Verdict", width="word")]
+    rows, remarks = [], dict[str, int]()
     for step in document.parts:
         for limit in step.limits:
             cells = limit_cells(limit, step)
             where = ", ".join(filter(None, [step.title, spoken(limit, step)]))
             cells |= {"Parameter": cells["Figure"], "Measured": cells["Worst"]}
+            if remark := cells.get("Remark"):
+                mark, verdict = remarks.setdefault(remark.text, len(remarks) + 1), cells["Verdict"]
+                cells["Verdict"] = replace(verdict, text=f"{verdict.text} ({mark})")
             rows.append(cells | {"Condition": Cell(where)})
         rows += _unlimited(step)
     columns = [column for column in columns if any(row.get(column.label) for row in rows)]
@@ -63,9 +66,8 @@ def _table(document: Document) -> Table:
         "Where a limit covers several points, the worst is shown. The margin is how far it lies "
         "inside the limit."
     )
-    blank = {"Remark": Cell("")}
-    lines = [[(blank | row).get(c.label, Cell(MISSING)) for c in columns] for row in rows]
-    return Table(columns, lines, caption)
+    lines = [[row.get(column.label, Cell(MISSING)) for column in columns] for row in rows]
+    return Table(columns, lines, f"{footnotes(remarks)} {caption}".strip())
 
 
 def _unlimited(step: Document) -> Iterator[dict[str, Cell]]:

@@ -132,7 +132,7 @@ def point_plots(document: Document, point: Point) -> Figures:
         signal.am_pm(traces, nominal=document.nominal),
     ]
     if document.nested:  # a datasheet is about the amplifier, not the receiver
-        return Figures([figures[0], *figures[2:4]])
+        return Figures([*figures[2:4], figures[0] if len(document.points) == 1 else None])
     figures += [signal.envelope(traces), receiver.convergence(traces)]
     if locked:
         figures += [receiver.equalizer_gain(traces), receiver.equalizer_delay(traces)]

@@ -149,6 +149,9 @@ def summary_table(document: Document, keys: Sequence[str]) -> Iterator[Table]:
 
     table = [[cell(row, key) for key in [*settings, *keys]] for row in rows]
     if keys:
-        yield Table(
-            columns, table, " ".join(f"({n}) {s[0].upper()}{s[1:]}." for s, n in notes.items())
-        )
+        yield Table(columns, table, footnotes(notes))
+
+
+def footnotes(marks: Mapping[str, int]) -> str:
+    """Return remarks as sentences, each after its number."""
+    return " ".join(f"({mark}) {text[:1].upper()}{text[1:]}." for text, mark in marks.items())

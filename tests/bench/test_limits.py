@@ -1,8 +1,10 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 
-from ampbench.bench.limits import Limit, row_verdict, run_verdict
+from ampbench.bench.limits import Limit, outcomes, row_verdict, run_verdict
+from ampbench.bench.trust import bench_entries
 
 EVM = Limit("evm_rms_pct", 0, 10, {})
 
@@ -68,3 +70,42 @@ def test_an_unfinished_run_passes_nothing_and_a_run_without_lock_is_inconclusive
     assert EVM.outcome([{"evm_rms_pct": 1}], finished=False)["verdict"] == "inconclusive"
     assert run_verdict([], [{"locked": False}]) == "inconclusive"
     assert run_verdict([], [{"locked": False}, {"locked": True}]) == "pass"
+
+
+@pytest.mark.parametrize(
+    ("key", "row", "near"),
+    [
+        ("evm_rms_pct", {"evm_rms_pct": 1.4, "floor_evm_rms_pct": 1.0}, True),
+        ("evm_rms_pct", {"evm_rms_pct": 1.42, "floor_evm_rms_pct": 1.0}, False),
+        ("evm_peak_pct", {"evm_peak_pct": 9, "evm_rms_pct": 1.2, "floor_evm_rms_pct": 1.0}, True),
+        ("mer_db", {"mer_db": 37.1, "floor_mer_db": 40}, True),
+        ("mer_db", {"mer_db": 36.9, "floor_mer_db": 40}, False),
+        ("acpr_lower_db", {"acpr_lower_db": -48, "acpr_db": -30, "floor_acpr_db": -50}, True),
+        ("acpr_db", {"acpr_db": -46, "floor_acpr_db": -50}, False),
+        (
+            "mask_margin_db",
+            {"mask_margin_db": 1, "mask_density_db": -49, "floor_acpr_db": -50},
+            True,
+        ),
+    ],
+)
+def test_a_figure_near_the_benchs_floor_neither_passes_nor_fails(key, row, near):
+    found = [Limit(key, low, None, {}).judge(row)[0] for low in (-99, 99)]
+    assert found == (["inconclusive"] * 2 if near else ["pass", "fail"])
+
+
+def test_a_summary_figure_has_the_faults_of_its_own_rows():
+    rows = [{"frequency_hz": 1e9, "calibrated": True}, {"frequency_hz": 2e9, "calibrated": False}]
+    summary = {"groups": [{"frequency_hz": at, "op1db_dbm": 30} for at in (1e9, 2e9)]}
+    limits = [Limit("op1db_dbm", 20, None, {"frequency_hz": [at]}, True) for at in (1e9, 2e9)]
+    assert [o["verdict"] for o in outcomes(limits, rows, summary)] == ["pass", "inconclusive"]
+
+
+def test_the_rig_adds_its_floor_and_withdraws_what_it_cannot_see():
+    rig = SimpleNamespace(floor=lambda *_: {"mer_db": 40}, usable_hz=lambda rate_hz: 0.8 * rate_hz)
+    row = {"symbol_rate_hz": 1, "mer_db": 30, "acpr_db": -60}
+    row |= {"acpr_offset_hz": 1.25, "acpr_adjacent_width_hz": 1.25}
+    assert bench_entries(row | {"sample_rate_hz": 5}, rig) == {"floor_mer_db": 40}
+    narrow = row | bench_entries(row | {"sample_rate_hz": 4}, rig)
+    verdict, reason = Limit("acpr_db", None, -30, {}).judge(narrow)
+    assert (narrow["acpr_db"], verdict) == (None, "inconclusive") and "bandwidth" in reason

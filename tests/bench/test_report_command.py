@@ -15,6 +15,7 @@ from ampbench.dsp.errors import InputError
 from ampbench.instruments import load_rig
 from ampbench.reports.blocks import Figures, Table
 from ampbench.reports.drawing import drawn
+from ampbench.reports.layout import lay_out
 from ampbench.reports.sections import blocks
 
 MASK = {"offset_symbol_rates": [1, 1.5], "level_db": [-20, -30]}
@@ -56,10 +57,11 @@ def test_a_datasheet_is_rebuilt_with_its_table_and_every_section(runs, capsys):
     assert set(re.findall("<figure><b>(.*?)</b>", page)) >= TITLES and "&lt;saleh&gt;" in page
     assert (runs / "saleh/report.pdf").read_bytes().startswith(b"%PDF")
     table = next(b for b in blocks(run_document(RunFolder(runs / "saleh"))) if isinstance(b, Table))
-    heads = ["Parameter", "Condition", "Min", "Max", "Measured", "Margin", "Verdict", "Remark"]
+    heads = ["Parameter", "Condition", "Min", "Max", "Measured", "Margin", "Verdict"]
     assert [column.label for column in table.columns] == heads
-    name, _, low, _, measured, margin, verdict, _ = (cell.text for cell in table.rows[0])
-    assert (name, low, verdict) == ("Output P1dB (dBm)", "27", "Fail")
+    name, _, low, _, measured, margin, verdict = (cell.text for cell in table.rows[0])
+    assert (name, low, verdict) == ("Output P1dB (dBm)", "27", "Fail (1)")
+    assert table.caption.startswith("(1) Below the minimum.")
     assert [float(measured), float(margin)] == pytest.approx([25.88, -1.12], abs=0.1)
 
 
@@ -111,3 +113,13 @@ def test_a_table_in_unknown_units_is_refused(tmp_path, head, cause):
     (tmp_path / "t.csv").write_text(f"{head}\n1,2,3\n2,3,3\n")
     with pytest.raises(InputError, match=cause):
         table_document(tmp_path / "t.csv")
+
+
+def test_a_long_run_is_reported_from_disk_and_its_plots_are_bounded(runs, monkeypatch):
+    held = figures(run_document(RunFolder(runs / "saleh")))
+    monkeypatch.setattr("ampbench.bench.documents._MOST_HELD", 0)
+    monkeypatch.setattr("ampbench.reports.layout.MOST_PICTURE_BYTES", 1)
+    document = run_document(RunFolder(runs / "saleh"))
+    assert figures(document).keys() == held.keys()
+    layout = lay_out(document, blocks(document))
+    assert len(layout.pictures) == 1 and "Plots are left out" in json.dumps(layout.page)

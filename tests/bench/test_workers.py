@@ -1,0 +1,26 @@
+import math
+import multiprocessing
+import os
+import time
+
+import pytest
+
+from ampbench.bench.workers import executor
+from ampbench.dsp.errors import InputError
+
+
+def test_a_task_that_always_kills_its_worker_is_given_up(monkeypatch):
+    monkeypatch.setattr("ampbench.bench.workers._TRIES", 2)
+    with executor(2) as pool:
+        with pytest.raises(InputError, match="A worker died 2 times"):
+            pool.submit(os._exit, 1).result(60)
+        with pytest.raises(ValueError, match=r"domain|nonnegative"):
+            pool.submit(math.sqrt, -1).result(60)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_leaving_ends_the_workers_and_cancels_what_waits():
+    with executor(2) as pool:
+        futures = [pool.submit(time.sleep, 600) for _ in range(9)]
+        assert futures[5].cancel()
+    assert not multiprocessing.active_children() and futures[-1].cancelled()
