@@ -48,8 +48,9 @@ class _ArraySamples:
 
     def read(self, start: int, count: int) -> IQ:
         piece = self.array[:, start : start + count]
-        finite = np.isfinite(piece).all(axis=0)
-        if not finite.all():
+        flat = piece.view(piece.real.dtype) if piece.flags.c_contiguous else piece
+        if not np.isfinite(flat).all():
+            finite = np.isfinite(piece).all(axis=0)
             raise InputError(
                 f"Sample {start + int(finite.argmin())} is not finite. Cut it out or capture again."
             )

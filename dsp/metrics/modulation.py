@@ -60,6 +60,8 @@ class ModulationTally:
         signal, error = self._signal / self.count, max(self._error / self.count, 1e-20)
         moves = np.linalg.lstsq(self._gram, self._pull, rcond=1e-4)[0]
         axis_i, axis_q, offset = 1 + moves[0], 1j + moves[1], moves[2] + self._removed / self.count
+        along = (self._pull[0].real + self._pull[1].imag) / self.count
+        centred = max(signal + error + 2 * along - abs(moves[2]) ** 2, 1e-20)  # mean |y - c|^2
         spreads = np.linalg.eigvalsh(self._gram[:2, :2])
         planar = spreads[0] > 0.01 * spreads[1]
         values = (
@@ -70,7 +72,7 @@ class ModulationTally:
             100 * math.sqrt(self._worst / self._peak_power),
             100 * math.sqrt(self._radial / self._signal),
             math.degrees(math.sqrt(self._angular / max(self._with_angle, 1))),
-            10 * math.log10(max(abs(offset) ** 2, 1e-20) / (signal + error)),
+            10 * math.log10(max(abs(offset) ** 2, 1e-20) / centred),
             20 * math.log10(abs(axis_i / axis_q)) if planar else None,
             math.degrees(np.angle(axis_q / axis_i / 1j)) if planar else None,
         )

@@ -9,10 +9,10 @@ import scipy.fft
 
 from ..arrays import IQ, Reals, mean_power, power
 from ..constellations import Constellation
-from .carrier import polar_table, track_phase
+from .carrier import LEAST_EVIDENCE, polar_table, track_phase
 from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .identify import best_sibling, fit_constellation, identify
-from .lock import LEAST_EVIDENCE, no_phase
+from .lock import no_phase
 from .matching import Placing
 from .patterns import Loop, best_lag, likeness
 from .pulse import fit_rolloff, strongest_path
@@ -90,7 +90,7 @@ def blind_starts(window: Window, channel: int, most: int) -> Iterator[IQ]:
         energy /= energy.mean() + 1e-30
         new = float(np.mean(energy**2))
         chance = 2 * float(np.mean(energy * (new - energy) ** 2)) / max(2 - new, 0.05)
-        if cost - new > 2 * chance * (trial.size - taps.size) / window.count + 1e-5:
+        if cost - new > 2 * chance * (trial.size - taps.size) / window.distinct + 1e-5:
             shorter.append(taps)
             taps, cost = trial, new
     yield taps

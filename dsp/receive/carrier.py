@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from ..arrays import IQ, Ints, Reals, power, singles
 from ..kernels import kernel
@@ -29,6 +29,7 @@ from ..lanes import (
 from .slicer import Slicer, log_density
 from .smoothing import block_centres, cis, lowpass, peak_position, spread
 
+LEAST_EVIDENCE = 25.0
 BLOCKS = (256, 64, 16, 4)  # symbols between two steps of the phase
 _REACH = 0.15  # of the symbol rate: how far the band's centre may be from the carrier
 
@@ -63,8 +64,11 @@ class Carrier:
     block: int
 
 
-def polar_table(slicer: Slicer, variance: float) -> Polar:
-    """Tabulate the odds, with enough noise that the table stays small and forgiving."""
+def polar_table(slicer: Slicer, variance: float, blur: float = 0.0) -> Polar:
+    """Tabulate the odds, with enough noise that the table stays small and forgiving.
+
+    `blur` is an RMS scatter of the angle beyond that noise's, in radians.
+    """
     sigma = max(math.sqrt(variance / 2), min(slicer.spacing, 1.0) / 7, 0.008)
     symmetry = slicer.constellation.symmetry
     outer = math.sqrt(slicer.constellation.peak_power)
@@ -73,6 +77,8 @@ def polar_table(slicer: Slicer, variance: float) -> Polar:
     angles = np.arange(columns) * (2 * np.pi / symmetry / columns)
     density = log_density(slicer, radii[:, None] * np.exp(1j * angles), 2 * sigma**2)
     density = np.exp(density - density.max(axis=1, keepdims=True))
+    if blur:
+        density = gaussian_filter1d(density, blur / angles[1], mode="wrap")
     odds = np.log(0.98 * density / density.mean(axis=1, keepdims=True) + 0.02)
     return Polar(odds.astype(np.float32), sigma / 2, symmetry)
 

@@ -11,6 +11,7 @@ from scipy.special import i0
 from ..arrays import IQ, Reals, Samples
 from ..kernels import kernel
 from ..lanes import WIDTH, aligned, load_iq, peek, total
+from ..threads import share_out, thread_count
 from ..transmit.shaping import srrc_response
 from .baseline import Baseline
 from .smoothing import cis
@@ -89,24 +90,24 @@ def sample_at(feed: Feed, tuning: Tuning, times: Reals, *, matched: bool = True)
     cuts = [0, *np.searchsorted(times, starts[1:] + margin), times.size]
     turns = cis(-2 * np.pi * (tuning.offset * starts % 1))
     out = np.empty((feed.samples.channels, times.size), np.complex64)
-    times, batch = (
-        np.ascontiguousarray(times),
-        _BATCH * max(1, (1 << 15) // size) if size < 1 << 19 else 1,
-    )
-    for first in range(0, frames, batch):
-        count = min(batch, frames - first)
-        stretch = feed.read(int(starts[first]), hop * (count - 1) + size)
-        for row, channel in zip(out, stretch, strict=True):
-            overlapping = np.ndarray((count, size), np.complex64, channel, strides=(8 * hop, 8))
-            lines = scipy.fft.fft(overlapping * mixer, overwrite_x=True)
-            band = np.zeros((count, fine), np.complex64)
-            np.multiply(lines[:, :edge], response[edge:], out=band[:, :edge])
-            np.multiply(lines[:, -edge:], response[:edge], out=band[:, -edge:])
-            for n, frame in enumerate(scipy.fft.ifft(band, overwrite_x=True), first):
-                part = slice(cuts[n], cuts[n + 1])
-                _interpolate(
-                    frame, times[part], starts[n], fine / size, turns[n], _bank(), row[part]
-                )
+    times = np.ascontiguousarray(times)
+    batch = _BATCH * max(1, (1 << 14) // size) if size < 1 << 19 else 1
+
+    def work(firsts: range) -> None:
+        band = np.zeros((batch, fine), np.complex64)
+        for first in firsts:
+            count = min(batch, frames - first)
+            stretch = feed.read(int(starts[first]), hop * (count - 1) + size)
+            for row, channel in zip(out, stretch, strict=True):
+                overlapping = np.ndarray((count, size), np.complex64, channel, strides=(8 * hop, 8))
+                lines = scipy.fft.fft(overlapping * mixer, overwrite_x=True)
+                np.multiply(lines[:, :edge], response[edge:], out=band[:count, :edge])
+                np.multiply(lines[:, -edge:], response[:edge], out=band[:count, -edge:])
+                for n, frame in enumerate(scipy.fft.ifft(band[:count]), first):
+                    at, into = times[cuts[n] : cuts[n + 1]], row[cuts[n] : cuts[n + 1]]
+                    _interpolate(frame, at, starts[n], fine / size, turns[n], _bank(), into)
+
+    share_out(work, range(0, frames, batch), thread_count(span))
     return out
 
 

@@ -20,9 +20,9 @@ from .band import Spectrum, share_in
 from .burst import Profile, Span, band_profile, find_bursts, longest_gap, same_colour, survey
 from .clock import Clock
 from .frontend import Feed
-from .lock import MOST_LOST, check_lock, lost_blocks, spinning_error
+from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error
 from .matching import Matcher
-from .patterns import Loop
+from .patterns import Loop, likeness
 from .pulse import sidelobe_share
 from .result import NoLock, Stage
 from .search import (
@@ -123,21 +123,26 @@ class Hunt:
             *stages,
             Stage("clock", True, found, f"over {clock.needed:.0f} times chance"),
         ]
-        distinct = (
-            times.size if self.trainer is None else min(times.size, self.trainer.symbols.size)
-        )
-        most = most_half_taps(distinct, feed.samples.channels, request.equalizer)
-        window = open_window(feed, tuning, times, max(most, 8))
-        failures = []
+        channels = feed.samples.channels
+        reach = most_half_taps(times.size, channels, request.equalizer)
+        window = open_window(feed, tuning, times, max(reach, 8))
+        distinct = min(window.distinct, self.trainer.symbols.size if self.trainer else times.size)
+        most = most_half_taps(distinct, channels, request.equalizer)
+        failures, locks = [], []
         for taps in blind_starts(window, channel, most):
             try:
                 link = blind_link(feed, tuning, times, channel, window, taps, request)
-                return self._judged(converge(link, request, most), stages), burst
+                locks.append((self._judged(converge(link, request, most), stages), self.stages))
             except NoLock as failure:
                 failures.append(failure.stage)
-                if failure.final:
+                if failure.final and not locks:
                     self.stages, self._settled = [*stages, failure.stage], [*self._settled, span]
                     return None
+            if locks and distinct > _SHORT:  # on few symbols, CMA can settle on a chance pattern
+                break
+        if locks:
+            link, self.stages = min(locks, key=lambda lock: lock[0].track.variance)
+            return link, burst
         if self.trainer is not None and request.constellation is not None:
             try:
                 link = trained_link(
@@ -160,15 +165,15 @@ class Hunt:
             raise NoLock("tracking", found, f"{LEAST_SYMBOLS} or more", "Capture more symbols.")
         verdict = f"{slicer.constellation.name}, trained on the known symbols"
         if link.placing is None:
-            rivals = self.trainer is None and self.request.constellation is not None
+            rivals = self.trainer is None
             verdict = check_lock(symbols, slicer, variance, link.taps.size, rivals=rivals)
+            _must_not_fold(link)
             _must_keep_time(link)
             errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
             usual = float(np.median(errors)) / math.log(2)
-            if (
-                lost := lost_blocks(errors, usual, spinning_error(symbols, slicer)).mean()
-            ) > MOST_LOST:
-                raise lost_track(float(lost))
+            lost = lost_blocks(errors, usual, spinning_error(symbols, slicer))
+            if (share := float(np.repeat(lost, BLOCK)[: errors.size].mean())) > MOST_LOST:
+                raise lost_track(share)
             if self.trainer is None:
                 _must_be_shaped(link)
             else:
@@ -219,6 +224,17 @@ def _must_keep_time(link: Link) -> None:
             "an open eye",
             advice,
         )
+
+
+def _must_not_fold(link: Link) -> None:
+    """Refuse what CMA can make of BPSK: s[k] + j s[k - d], which has QPSK's points."""
+    symbols, plain = link.symbols()[:8192], link.window.plain(link.channel)[:8192]
+    if abs(likeness(plain, link.raw[:8192])) > 0.9 or abs(likeness(symbols, symbols.conj())) > 0.5:
+        return
+    lags = range(1, link.taps.shape[1])
+    if max((abs(likeness(symbols[d:], symbols[:-d].conj())) for d in lags), default=0) > 0.3:
+        found = "the equaliser laid one real symbol across another"
+        raise NoLock("constellation", found, "independent symbols", "Try bpsk.")
 
 
 def _must_be_shaped(link: Link) -> None:

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..arrays import IQ, Reals, power
 from ..constellations import Constellation, constellation_names, named_constellation
-from .carrier import find_carrier, polar_table
-from .slicer import slicer_for
+from .carrier import BLOCKS, Carrier, find_carrier, polar_table
+from .slicer import Slicer, slicer_for
 from .tracking import Guide, Track, blind_level, refine
 
+_BLURS = (0.0, 0.08, 0.2)
 _BIN = 0.0125
 _RADII = np.arange(_BIN / 2, 3.2, _BIN)
 _WINDOWS_OF_BLOCK = {256: (768,), 64: (300, 60), 16: (132, 30)}
@@ -29,7 +30,7 @@ class Fit:
     mirrored: bool = False
 
 
-def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
+def fit_constellation(raw: IQ, constellation: Constellation, *, quick: bool = False) -> Fit:
     """Find scale, noise, carrier and phase, and whether the spectrum is inverted."""
     level = blind_level(raw)
     unit = raw * np.exp(-level).astype(np.float32)
@@ -37,8 +38,10 @@ def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
     fits, image = [], mirror_image(constellation)
     for shape in [constellation] if image is None else [constellation, image]:
         guide = Guide(slicer_for(shape))
-        carrier = find_carrier(unit / scale, polar_table(guide.slicer, variance))
-        start = max(variance, (min(guide.slicer.spacing, 1) / 5) ** 2)
+        carrier, blur = _carrier(
+            unit / scale, guide.slicer, variance, _BLURS[: 1 if quick else None]
+        )
+        start = max(variance + blur**2, (min(guide.slicer.spacing, 1) / 5) ** 2)
         track = Track(carrier.phase, level + math.log(scale), start)
         tracks = []
         for window in _WINDOWS_OF_BLOCK.get(carrier.block, (30, 15)):
@@ -55,6 +58,20 @@ def fit_constellation(raw: IQ, constellation: Constellation) -> Fit:
     return max(fits, key=lambda fit: fit.likelihood)
 
 
+def _carrier(
+    symbols: IQ, slicer: Slicer, variance: float, blurs: tuple[float, ...]
+) -> tuple[Carrier, float]:
+    """Search for the carrier, allowing for phase noise or AM/PM, which the radii do not show."""
+    best = (find_carrier(symbols, polar_table(slicer, variance)), 0.0)
+    for blur in blurs[1:]:
+        if best[0].block == BLOCKS[0] and best[0].evidence > 0.1 * symbols.size:
+            break
+        if blur**2 > variance / 4 and blur * slicer.constellation.symmetry < 1.5:
+            found = find_carrier(symbols, polar_table(slicer, variance, blur))
+            best = (found, blur) if found.evidence > best[0].evidence + 5 else best
+    return best
+
+
 def identify(raw: IQ, unlike: Constellation | None = None) -> Fit:
     """Return the built-in constellation that fits best, leaving out those with these rings."""
     histogram = _histogram(raw * np.exp(-blind_level(raw)).astype(np.float32))
@@ -64,7 +81,9 @@ def identify(raw: IQ, unlike: Constellation | None = None) -> Fit:
     near = [c for c in known if radial[c] > radial[known[0]] - 12 - 0.03 * raw.size]
     firsts = list({ring_sizes(c): c for c in reversed(near)}.values())
     shortlist = [c for c in near if c in firsts][:6] + [c for c in near if c.name in _USUAL]
-    fits = [fit_constellation(raw, c) for c in sorted(set(shortlist), key=lambda c: c.order)]
+    fits = [
+        fit_constellation(raw, c, quick=True) for c in sorted(set(shortlist), key=lambda c: c.order)
+    ]
     return max(fits, key=lambda fit: fit.likelihood - 1e-3 * math.log(fit.constellation.order))
 
 

@@ -7,15 +7,14 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..arrays import IQ, power
-from .carrier import polar_table, track_phase
-from .identify import identify
+from .carrier import LEAST_EVIDENCE, polar_table, track_phase
 from .patterns import likeness
 from .result import NoLock
-from .slicer import Slicer, decide, nearest
+from .rivals import check_rivals, pairs
+from .slicer import Slicer, nearest
 from .smoothing import block_sums, cis
 
 BLOCK = 256  # symbols that are judged together while tracking
-LEAST_EVIDENCE = 25.0
 MOST_LOST = 0.1
 _CLEAR = 4.5  # half the spacing over the noise on one axis, above which no rival can hide
 
@@ -53,7 +52,7 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
         found = f"the symbols repeat like a tone (likeness {echo:.2f})"
         raise NoLock("constellation", found, "varied data", "Send data with more variety.")
     if rivals and slicer.spacing / math.sqrt(2 * variance) < _CLEAR:
-        _check_rivals(symbols[:2048], slicer, variance)
+        check_rivals(symbols, slicer, variance)
     return f"{name}, cluster contrast {contrast:.2f}"
 
 
@@ -77,10 +76,10 @@ def _contrast(symbols: IQ, slicer: Slicer, variance: float) -> tuple[float, floa
     Return that contrast, what Gaussian noise would give, and its size in standard deviations.
     """
     points, priors = slicer.constellation.points, slicer.constellation.priors
-    tree = KDTree(_pairs(points))
-    others = points[tree.query(_pairs(points), k=min(9, points.size))[1][:, 1:]]
+    tree = KDTree(pairs(points))
+    others = points[tree.query(pairs(points), k=min(9, points.size))[1][:, 1:]]
     gaps = (points[:, None] + others) / 2
-    room = tree.query(_pairs(gaps))[0]
+    room = tree.query(pairs(gaps))[0]
     # Points that the noise merges count as one cluster: take the first gap that can be seen.
     visible = room > 1.2 * math.sqrt(variance / 2)
     rows = np.flatnonzero(visible.any(axis=1))
@@ -90,8 +89,8 @@ def _contrast(symbols: IQ, slicer: Slicer, variance: float) -> tuple[float, floa
     centres, radii = np.stack([points[rows], gaps[rows, columns]]), room[rows, columns] / 2
 
     def count(cloud: IQ) -> tuple[int, int]:
-        near = KDTree(_pairs(cloud), balanced_tree=False, compact_nodes=False)
-        on, off = (near.query_ball_point(_pairs(c), radii, return_length=True) for c in centres)
+        near = KDTree(pairs(cloud), balanced_tree=False, compact_nodes=False)
+        on, off = (near.query_ball_point(pairs(c), radii, return_length=True) for c in centres)
         return int(on.sum()), int(off.sum())
 
     rng = np.random.default_rng(0)
@@ -109,17 +108,3 @@ def _unused_share(symbols: IQ, slicer: Slicer) -> float:
     counts = np.bincount(nearest(slicer, symbols), minlength=priors.size)
     due = priors * symbols.size
     return float(priors @ (counts < np.minimum(0.15 * due, due - 2 * np.sqrt(due))))
-
-
-def _check_rivals(symbols: IQ, slicer: Slicer, variance: float) -> None:
-    rival = identify(symbols, unlike=slicer.constellation)
-    lead = rival.likelihood - decide(slicer, symbols, variance).likelihood
-    if lead > 0.04 + 15 / symbols.size and rival.evidence > LEAST_EVIDENCE:
-        name, other = slicer.constellation.name, rival.constellation.name
-        found = f"{other} fits the symbols better than {name}"
-        advice = f"Try {other}, or leave the constellation out to have it estimated."
-        raise NoLock("constellation", found, name, advice, final=True)
-
-
-def _pairs(points: IQ) -> NDArray[np.floating]:
-    return np.stack([points.real, points.imag], axis=-1)

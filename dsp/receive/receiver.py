@@ -21,7 +21,7 @@ from .lock import BLOCK, MOST_LOST
 from .matching import LEAST_LIKENESS, Matcher
 from .patterns import Loop, Prbs, check_reference, make_pattern
 from .result import Reception, Stage
-from .scoring import SCORE_KEYS, Score
+from .scoring import DETECTORS, SCORE_KEYS, Score
 from .search import Request
 from .smoothing import line_fit
 from .stream import Stream
@@ -44,6 +44,7 @@ def receive(
     offset_hz: float | None = None,
     constellation: Constellation | None = None,
     equalizer: str = "cma+sdd",
+    detector: str = "nearest",
     reference: ArrayLike | str | None = None,
     train: bool = False,
     on_symbols: Callable[[IQ], object] | None = None,
@@ -54,9 +55,13 @@ def receive(
     Real samples are taken as a signal on a real carrier. `reference` is the sent data: symbols,
     labels or bits, which may loop, or a PRBS by name. With `train`, it stands in for decisions
     where blind lock fails. `on_symbols` gets the equalised symbols, a piece at a time.
+    The `detector` "phase-noise" decides and demaps for white phase noise, of a variance that it
+    measures.
     """
     source = as_samples(samples)
     request = _request(sample_rate_hz, symbol_rate_hz, rolloff, offset_hz, constellation, equalizer)
+    if (detector := detector.strip().lower()) not in DETECTORS:
+        raise InputError(f"There is no detector {detector!r}. Choose {' or '.join(DETECTORS)}.")
     if source.channels > MAX_CHANNELS:
         raise InputError(
             f"There are {source.channels} channels, and at most {MAX_CHANNELS} can be combined. "
@@ -83,7 +88,7 @@ def receive(
         pattern = pattern or make_pattern(reference, named)
         symmetry = named.symmetry if link.placing is None else 1
         matcher = Matcher(pattern, symmetry, link.placing)
-    return _measure(hunt, link, span, named, matcher, on_symbols)
+    return _measure(hunt, link, span, Score(named, matcher, detector), on_symbols)
 
 
 def _request(
@@ -126,12 +131,12 @@ def _measure(
     hunt: Hunt,
     link: Link,
     span: Span,
-    constellation: Constellation,
-    matcher: Matcher | None,
+    score: Score,
     on_symbols: Callable[[IQ], object] | None,
 ) -> Reception:
     request, stages = hunt.request, hunt.stages
-    score, stream = Score(constellation, matcher), Stream(link, request.equalizer, span.stop)
+    constellation, matcher = score.constellation, score.matcher
+    stream = Stream(link, request.equalizer, span.stop)
     offset, end, lost, first_lost = 0.0, 0.0, 0, 0.0
     marks = []
     for piece in stream.pieces():

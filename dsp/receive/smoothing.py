@@ -170,6 +170,8 @@ def follow(current: Reals, push: Reals, weight: Reals, window: int, *, sloped: b
         if not sloped:
             start, slope = sums.sum() / weights.sum(), 0.0
         return _lines(np.array([0, count]), np.zeros(1), np.array([start]), np.array([slope]))
+    # A last block that is cut short has its centre earlier than the even spacing puts it.
+    sums[-1] += weights[-1] * (current[-1] - current[-2]) * (-count % block) / 2
     values, slopes = _neighbours_line(sums, weights, window // block)
     edges = np.minimum(block * np.arange(sums.size + 1), count)
     return _lines(edges, edges + (block - 1) / 2, values, slopes / block)
@@ -180,12 +182,13 @@ def _weighted_sums(current: Reals, push: Reals, weight: Reals, block: int) -> tu
     count = (current.size + block - 1) // block
     sums, weights = np.empty(count), np.empty(count)
     for n in range(count):
-        first, value, heft = np.uint64(n * block), 0.0, 0.0
-        for k in range(min(block, current.size - n * block)):
+        first, size = np.uint64(n * block), min(block, current.size - n * block)
+        guess, pull, heft = 0.0, 0.0, 1e-6 * size
+        for k in range(size):
             at = first + np.uint64(k)
-            value += current[at] * (weight[at] + 1e-6) + push[at]
-            heft += weight[at] + 1e-6
-        sums[n], weights[n] = value, heft
+            guess, pull, heft = guess + current[at], pull + push[at], heft + weight[at]
+        # The guess is averaged evenly: uneven weights would turn its slope into noise.
+        sums[n], weights[n] = guess / size * heft + pull, heft
     return sums, weights
 
 

@@ -79,7 +79,7 @@ class Stream:
 
     def __init__(self, link: Link, equalizer: str, stop: int) -> None:
         self._equalizer, self._stop = equalizer, stop
-        if equalizer != "none" and link.raw.size >= 2048:
+        if equalizer != "none" and link.window.distinct >= 2048:
             half = max(link.taps.shape[1] // 2, min(15, link.window.reach))
             link = replace(link, taps=resized(link.taps, half))
         self._first = link

@@ -1,8 +1,10 @@
 """The equaliser's costs, minimised over a whole window, so that no symbol goes on pull-in."""
 
 import math
+from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
 from ..arrays import IQ, Reals, mean_power, power, singles
 from ..kernels import kernel
@@ -24,6 +26,11 @@ class Window:
         self.count = (samples.shape[1] + 1) // 2 - reach
         self._planes = planes_of(samples, 0)
         self._matrix = np.zeros((len(samples), 0, len(samples), 0), np.complex128)
+
+    @cached_property
+    def distinct(self) -> int:
+        """The number of symbols before the data repeats: only so many can bear out a tap."""
+        return min(loop_length(self.plain(channel)) for channel in range(len(self.samples)))
 
     def plain(self, channel: int, shift: int = 0) -> IQ:
         """Return one channel's symbols without an equaliser."""
@@ -61,6 +68,16 @@ class Window:
         ridge = _RIDGE * matrix.diagonal().real + 1e-12 * matrix.trace().real + 1e-30
         change: IQ = np.linalg.solve(matrix + np.diag(ridge), pull.ravel()).reshape(pull.shape)
         return change
+
+
+def loop_length(symbols: IQ) -> int:
+    """Return after how many symbols the data comes again, or all of them if it does not."""
+    some = symbols[:8192] - symbols[:8192].mean()
+    size = scipy.fft.next_fast_len(2 * some.size, real=True)
+    echoes = np.abs(scipy.fft.rfft(power(scipy.fft.fft(some, size))))
+    lags = np.arange(64, max(some.size - 64, 64))
+    again = lags[echoes[lags] > 0.7 * echoes[0] * (1 - lags / some.size)]
+    return int(again[0]) if again.size else symbols.size
 
 
 def spike(channels: int, channel: int) -> IQ:
@@ -120,7 +137,7 @@ def fit_length(window: Window, taps: IQ, target: IQ, most: int) -> IQ:
         trial = window.solve(resized(wanted, half))
         change = (resized(trial, most) - taps).ravel()
         left = now + np.vdot(change, matrix @ change - 2 * pull.ravel()).real
-        cost = math.log(max(left, 0) + floor) + 2 * trial.size / window.count
+        cost = math.log(max(left, 0) + floor) + 2 * trial.size / window.distinct
         if cost < best[0] - 0.001:
             best = (cost, trial)
     return fit_target(window, best[1], target)

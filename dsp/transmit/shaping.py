@@ -1,14 +1,18 @@
 """Square-root raised-cosine (SRRC) shaping."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from ..arrays import IQ, Reals
 from ..errors import InputError
+from ..threads import share_out, thread_count
 
 MIN_ROLLOFF = 0.05
+_BATCH = 4
 
 
 def check_rolloff(rolloff: float) -> None:
@@ -55,10 +59,51 @@ def shape(symbols: IQ, *, sps: float, rolloff: float) -> IQ:
             f"{count} symbols at {sps:.9g} samples each are no whole number of samples, so the "
             "loop would have a seam. Change the number of symbols or the sample rate."
         )
-    edge = math.ceil(count * (1 + rolloff) / 2)
-    bins = np.arange(1 - edge, edge)
-    lines = scipy.fft.fft(symbols)
-    spectrum = np.zeros(length, lines.dtype)
-    spectrum[bins] = lines[bins % count] * srrc_response(bins / count, rolloff) * (length / count)
-    samples: IQ = scipy.fft.ifft(spectrum, overwrite_x=True)
+    values = np.asarray(symbols)
+    return _shaped(values.astype(np.result_type(values, np.complex64), copy=False), length, rolloff)
+
+
+def _shaped(symbols: IQ, length: int, rolloff: float) -> IQ:
+    # Each long transform is taken as short ones down the columns and along the rows of a table,
+    # which stay in the cache. Row k then holds lines k, k + rows, k + 2 rows and so on.
+    count, threads = symbols.size, thread_count(length)
+    most = max(min(count // 2048, 128), 1)
+    rows = max(n for n in range(1, most + 1) if count % n == length % n == 0)
+    narrow, wide, real = count // rows, length // rows, np.finfo(symbols.dtype).dtype
+    edge = math.ceil(narrow * (1 + rolloff) / 2)
+    table = scipy.fft.fft(symbols.reshape(rows, narrow), axis=0, workers=threads)
+    out = np.zeros((rows, wide), symbols.dtype)
+    lines = np.arange(-edge, edge) / narrow
+    # Counted from the band's edges, where single precision is then at its best.
+    inward = ((1 + rolloff) / 2 - np.abs(lines)).astype(real)
+    outward = np.where(lines < 0, -1, 1).astype(real)
+
+    def work(firsts: range) -> None:
+        into = _twiddles(-np.arange(narrow) / count, firsts, rows, out.dtype)
+        back = _twiddles(np.arange(wide) / length, firsts, rows, out.dtype)
+        for first in firsts:
+            part, band = table[first : first + _BATCH], out[first : first + _BATCH]
+            shift = (np.arange(first, first + len(part))[:, None] / count).astype(real)
+            response = np.sin(np.clip((inward - outward * shift) / rolloff, 0, 1) * (np.pi / 2))
+            response *= length / count
+            part = scipy.fft.fft(part * next(into)[: len(part)], overwrite_x=True)
+            np.multiply(part[:, :edge], response[:, edge:], out=band[:, :edge])
+            band[:, -edge:] += part[:, -edge:] * response[:, :edge]
+            np.multiply(scipy.fft.ifft(band, overwrite_x=True), next(back)[: len(part)], out=band)
+
+    share_out(work, range(0, rows, _BATCH), threads)
+    samples: IQ = scipy.fft.ifft(out, axis=0, overwrite_x=True, workers=threads).ravel()
     return samples
+
+
+def _twiddles(turns: Reals, firsts: range, rows: int, kind: np.dtype[Any]) -> Iterator[IQ]:
+    """Yield exp(2 pi j row turns) for each batch of rows."""
+    if rows == 1:
+        yield np.ones((1, 1), kind)
+    step = np.exp(2j * np.pi * turns)
+    powers = np.cumprod([np.ones_like(step), *[step] * _BATCH], axis=0)
+    batch, first = powers[:-1].astype(kind), np.ones_like(step)
+    for row in range(0, firsts.stop, _BATCH):
+        if row in firsts:
+            yield batch * first.astype(kind)
+        first *= powers[-1]

@@ -59,6 +59,35 @@ def test_the_offset_chooses_between_two_carriers():
     assert sent.figures(samples)["mer_db"] == pytest.approx(20, abs=0.4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_loop_is_not_overfitted(seed):
+    sent = Sent("16qam", 255, seed, offset=0.02)
+    looped = np.tile(sent.symbols, 12)
+    distorted = np.tile(sent.symbols + noise(sent.rng, 255, 0.003), 12)
+    figures = sent.figures(sent.transmit(distorted, esn0_db=50))
+    assert figures["mer_db"] == pytest.approx(true_mer_db(distorted, looped), abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["16qam", "32apsk-4/5"])
+def test_compression_is_measured_and_not_taken_for_another_constellation(name):
+    sent = Sent(name, 6000, offset=0.03, span=12)
+    squared = np.abs(sent.samples) ** 2 * 0.4  # Saleh's tube, 3.4 dB under saturation
+    bent = sent.samples / (1 + 1.1517 * squared) * np.exp(4j * squared / (1 + 9.1 * squared))
+    figures = sent.figures(bent)
+    assert figures["mer_db"] == pytest.approx(true_mer_db(sent.received, sent.symbols), abs=0.4)
+
+
+def test_the_phase_noise_detector_beats_the_nearest_point():
+    sent = Sent("spiral64", 8000, esn0_db=26, span=12)
+    samples = sent.transmit(sent.symbols * np.exp(1j * sent.rng.normal(0, 0.1, 8000)))
+    plain = sent.figures(samples, reference=sent.labels)
+    aware = sent.figures(samples, reference=sent.labels, detector="phase-noise")
+    assert aware["phase_variance"] == pytest.approx(0.01, rel=0.1)
+    assert aware["symbol_errors"] < 0.5 * plain["symbol_errors"]
+    blind = sent.figures(samples, detector="phase-noise")
+    assert blind["phase_variance"] == pytest.approx(0.01, rel=0.1)
+
+
 def test_a_real_carrier():
     sent = Sent("16qam", 3000, sps=6, offset=1.2, esn0_db=30)
     figures = sent.figures(sent.samples.real, symbol_rate_hz=None)

@@ -83,7 +83,10 @@ def test_a_spinning_constellation_does_not_lock(name):
         ("64qam", "16qam", 30),
         ("256qam", "64qam", 22),
         ("32apsk-4/5", "16apsk-3/4", 25),
+        ("bpsk", "qpsk", 7),
+        ("8psk", "2r8apsk", 27),
         ("spiral64", "64qam", 30),
+        ("spiral64", "32apsk-4/5", 30),
         ("64qam", "spiral256", 30),
     ],
 )

@@ -1,0 +1,21 @@
+"""Sharing one long array job among threads. The result does not depend on their number."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+
+def thread_count(samples: int) -> int:
+    """Return how many threads pay their way on this much work."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(samples >> 18, cores or 1, 4), 1)
+
+
+def share_out(work: Callable[[range], object], steps: range, threads: int) -> None:
+    """Call `work` on each thread's own stretch of the steps."""
+    if threads == 1:
+        work(steps)
+        return
+    cuts = [len(steps) * n // threads for n in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, [steps[cuts[n] : cuts[n + 1]] for n in range(threads)]))

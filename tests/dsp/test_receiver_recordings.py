@@ -1,0 +1,57 @@
+"""Other people's radios, against the figures that come with the recordings."""
+
+import numpy as np
+import pytest
+
+from ampbench.bench import analyze
+from ampbench.dsp.constellations import Constellation
+from ampbench.instruments.formats import open_recording
+
+ZYNQ = "zynq-sdr-course/qpsk_two_board_residual_cfo_rx.mem"
+# File, sample rate, symbol rate, roll-off, constellation, start, count, carrier, reference MER.
+RECORDINGS = [
+    ("jradio/meteor_small.wav", None, 72000, 0.6, "qpsk", 0, 31430, -577, 21.0),
+    ("satellite-recordings/pwsat2.wav", None, 1200, 0.5, "bpsk", 510000, 76000, 1432, 18.5),
+    ("satellite-recordings/zhou_enlai.wav", None, 9600, 0.5, "bpsk", 24500, 6000, 13558, 21.3),
+    ("satellite-recordings/lilacsat1.wav", None, 9600, 0.35, "bpsk", 200000, 48000, 12329, 11.0),
+    (ZYNQ, 3.84e6, 480e3, 0.35, "qpsk", 0, 2600, 29661, 26.6),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("facts", RECORDINGS, ids=lambda facts: facts[0])
+def test_each_recording_reaches_its_reference(shared, facts, blind):
+    name, rate_hz, baud, rolloff, constellation, start, count, carrier_hz, mer_db = facts
+    recording = open_recording(shared / "recordings" / name, sample_rate_hz=rate_hz)
+    given = {"symbol_rate_hz": baud, "rolloff": rolloff, "constellation": constellation}
+    figures = analyze(recording.part(start, count), **({} if blind else given)).figures
+    print(f"{name}: MER {figures['mer_db']} dB")
+    assert figures["locked"] and figures["constellation"] == constellation
+    assert figures["mer_db"] > mer_db - 0.5
+    assert figures["offset_hz"] == pytest.approx(carrier_hz, abs=0.01 * baud)
+
+
+def test_qo100_gives_its_published_payload(shared):
+    folder = shared / "recordings/qo100-modem"
+    points = np.empty(32, complex)
+    for radius, first_deg, labels in [
+        (4.30, 0, [24, 8, 25, 9, 13, 29, 12, 28, 30, 14, 31, 15, 11, 27, 10, 26]),
+        (2.53, 15, [16, 0, 1, 5, 4, 20, 22, 6, 7, 3, 2, 18]),
+        (1, 45, [17, 21, 23, 19]),
+    ]:
+        turns = first_deg / 360 + np.arange(len(labels)) / len(labels)
+        points[labels] = radius * np.exp(2j * np.pi * turns)
+    figures = analyze(
+        folder / "32apsk_qo100_8ksps.c64", sample_rate_hz=8000, symbol_rate_hz=2570, rolloff=0.05,
+        constellation=Constellation(points), reference=np.fromfile(folder / "apsk32_data.u8", "u1"),
+    ).figures  # fmt: skip
+    print(f"QO-100: MER {figures['mer_db']} dB, BER {figures['ber']}")
+    assert figures["mer_db"] > 16.4 - 0.5 and figures["bits"] > 750_000
+    assert figures["ber"] == pytest.approx(0.014, abs=0.001)
+    assert figures["offset_hz"] == pytest.approx(-126, abs=1)
+
+
+def test_nb_iot_is_declined(shared):
+    result = analyze(shared / "recordings/estevez-notebooks/V16-beacon-NB-IoT-uplink.sigmf-meta")
+    assert result.figures["locked"] is False and result.figures["evm_rms_pct"] is None
+    assert "stage failed" in result.failure
