@@ -174,6 +174,23 @@ _KNOWN = {
     "gain_drift_db": Quantity("Gain drift", "dB", "The highest gain of a soak less its lowest."),
     "equalizer": Quantity("Equaliser"),
     "phase_window_symbols": Quantity("Phase window", "symbols"),
+    "total_degradation_db": Quantity(
+        "Total degradation",
+        "dB",
+        "The PSNR needed through the amplifier less the Es/N0 needed on a linear channel: OBO plus "
+        "distortion loss.",
+    ),
+    "required_psnr_db": Quantity(
+        "Required PSNR", "dB", "Saturated power over the noise in one symbol rate, at threshold."
+    ),
+    "required_esn0_db": Quantity("Required Es/N0", "dB", "The same, with the mean output power."),
+    "linear_esn0_db": Quantity("Linear Es/N0", "dB", "What the link needs with no amplifier."),
+    "distortion_loss_db": Quantity("Distortion loss", "dB", "Required Es/N0 less the linear one."),
+    "bits_per_symbol": Quantity("Bits a symbol"),
+    "code_rate_name": Quantity("Code rate"),
+    "twin_nmse_db": Quantity(
+        "Twin NMSE", "dB", "The twin's error power over the output's, on held-out samples."
+    ),
 }
 
 
