@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types wheel-check trials
+.PHONY: demo test lint types wheel-check trials benchmark
 
 demo: .venv/installed
 	$(BIN)/ampbench demo
@@ -24,6 +24,11 @@ wheel-check:
 
 trials: .venv/installed-dev
 	$(BIN)/python tests/speed/receiver_trials.py
+
+# The peers are komm and Debian's gnuradio (apt install gnuradio). The product needs neither.
+benchmark: .venv/installed-dev
+	$(BIN)/pip install -q --disable-pip-version-check komm
+	$(BIN)/python tests/speed/benchmark.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,6 @@
 """Measure a recording: demodulate it, and take its envelope and spectrum."""
 
 import json
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,8 +16,6 @@ from numpy.typing import ArrayLike
 from ..dsp.arrays import IQ, Traces
 from ..dsp.constellations import Constellation
 from ..dsp.errors import InputError
-from ..dsp.metrics import acpr_db, measure_envelope, measure_spectrum, occupied_bandwidth_hz
-from ..dsp.metrics.spectrum import is_real_carrier
 from ..dsp.receive import Stage, receive
 from ..dsp.transmit.data import prbs_degree
 from ..instruments.formats import Recording, load_constellation, open_recording, write_text
@@ -28,6 +25,7 @@ from ..instruments.formats.reference import read_reference
 from ..instruments.formats.writing import npy_writer
 from ..reports import Document, Point, write_report
 from .plain import plain
+from .recorded import given_channels, measure_waveform, recording_conditions
 
 _FORMAT_VERSION = 1
 _FIGURES_FILE = "analysis.json"
@@ -95,6 +93,7 @@ def analyze(
     offset_hz: float | None = None,
     constellation: Constellation | PathLike | None = None,
     equalizer: str = "cma+sdd",
+    detector: str = "nearest",
     reference: ArrayLike | PathLike | None = None,
     acpr_offset_hz: float | None = None,
     acpr_width_hz: float | None = None,
@@ -105,7 +104,8 @@ def analyze(
 
     `reference` is what was sent: a PRBS name, or complex symbols or integer labels, as an array
     or a file. ACPR's width and offset are (1 + roll-off) symbol rates unless given.
-    `symbols_out` is a .npy file for the equalised symbols, which is written only on lock.
+    `symbols_out` is a .npy file for the equalised symbols, which is written only on lock. The
+    `detector` "phase-noise" trains on the reference where it cannot lock blindly.
     """
     if not isinstance(recording, Recording):
         recording = open_recording(recording, sample_rate_hz=sample_rate_hz)
@@ -113,11 +113,13 @@ def analyze(
     if rate_hz is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give --sample-rate.")
     recording = replace(recording, sample_rate_hz=rate_hz)
-    channels = _given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
+    channels = given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
     notes = list(recording.warnings)
     if constellation is not None and not isinstance(constellation, Constellation):
         constellation = load_constellation(constellation, warn=notes.append)
     known = _reference(reference)
+    # Strong phase noise leaves no clusters to lock to. Saved symbols never owe anything to data.
+    trainable = known is not None and constellation is not None and symbols_out is None
     try:
         with ExitStack() as stack:
             clipped = stack.enter_context(ThreadPoolExecutor(1)).submit(count_clipped, recording)
@@ -132,7 +134,9 @@ def analyze(
                 offset_hz=offset_hz,
                 constellation=constellation,
                 equalizer=equalizer.strip().lower(),
+                detector=detector,
                 reference=known,
+                train=trainable and detector.strip().lower() == "phase-noise",
                 on_symbols=keep,
             )
             clipping = clipping_warning(recording, clipped.result())
@@ -151,7 +155,7 @@ def analyze(
     # Without lock the receiver's estimates are not to be trusted, but what the user gave is.
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
     signal = figures if reception.locked else given
-    waveform, traces = _measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
+    waveform, traces = measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
     figures |= waveform | {"sample_rate_hz": rate_hz, "clipped": clipping is not None}
     return Analysis(
         recording.path.name,
@@ -159,23 +163,13 @@ def analyze(
         tuple(reception.stages),
         reception.failure,
         (*filter(None, [clipping]), *notes, *reception.warnings),
-        _conditions(recording, burst, reference),
+        recording_conditions(recording, burst, reference),
         reception.traces | traces,
     )
 
 
 class _Discard(Exception):
     """Leaves the block that writes the symbols, so that no file is replaced."""
-
-
-def _given_channels(*values_hz: float | None) -> dict[str, float]:
-    names = "offset_hz", "width_hz", "adjacent_width_hz"
-    given = {name: x for name, x in zip(names, values_hz, strict=True) if x is not None}
-    for name, value in given.items():
-        if not 0 < value < math.inf:
-            option = "--acpr-" + name.removesuffix("_hz").replace("_", "-")
-            raise InputError(f"{option} is {value:g} Hz. Give a frequency above 0.")
-    return given
 
 
 def _reference(reference: ArrayLike | PathLike | None) -> Any:
@@ -187,75 +181,3 @@ def _reference(reference: ArrayLike | PathLike | None) -> Any:
             "labels, or give prbs9 to prbs31."
         )
     return read_reference(reference) if isinstance(reference, str | os.PathLike) else reference
-
-
-def _measure_waveform(
-    burst: Recording,
-    rate_hz: float,
-    signal: dict[str, Any],
-    given: dict[str, float],
-    notes: list[str],
-) -> tuple[dict[str, Any], Traces]:
-    """Return the figures and traces that need no demodulation."""
-    baud, center_hz = signal["symbol_rate_hz"], signal["offset_hz"] or 0.0
-    real = is_real_carrier(burst)
-    sps = rate_hz / baud if baud else None
-    with ThreadPoolExecutor(1) as pool:
-        beside = pool.submit(measure_envelope, burst, samples_per_symbol=sps, real_carrier=real)
-        spectrum = measure_spectrum(burst, rate_hz, samples_per_symbol=sps, real_carrier=real)
-        envelope = beside.result()
-    channels: dict[str, Any] = dict(given)
-    if baud and signal["rolloff"]:
-        channels.setdefault("width_hz", baud * (1 + signal["rolloff"]))
-    lower_db = upper_db = None
-    if "width_hz" in channels:
-        channels.setdefault("adjacent_width_hz", channels["width_hz"])
-        touching_hz = (channels["width_hz"] + channels["adjacent_width_hz"]) / 2
-        channels.setdefault("offset_hz", touching_hz)
-        lower_db, upper_db = acpr_db(spectrum, center_hz=center_hz, **channels)
-    if given and None in (lower_db, upper_db):
-        notes.append(
-            "An ACPR channel reaches outside the recorded span. Narrow it, or sample faster."
-            if "width_hz" in channels
-            else "Without lock, ACPR needs --acpr-width."
-        )
-    level_db = 10 * math.log10(envelope.mean_power) if envelope.mean_power else None
-    scale_dbm = burst.scale_dbm if burst.calibrated or burst.unit == "V" else None
-    figures = {
-        "papr_db": envelope.papr_db,
-        "papr_1e3_db": envelope.papr_1e3_db,
-        "papr_1e4_db": envelope.papr_1e4_db,
-        "acpr_lower_db": lower_db,
-        "acpr_upper_db": upper_db,
-        **{
-            f"acpr_{key}_hz": channels.get(f"{key}_hz")
-            for key in ("offset", "width", "adjacent_width")
-        },
-        "occupied_bandwidth_hz": occupied_bandwidth_hz(spectrum) or None,
-        "power_dbm": None if level_db is None or scale_dbm is None else level_db + scale_dbm,
-    }
-    traces = envelope.traces(sample_rate_hz=rate_hz, start_s=burst.first_sample / rate_hz)
-    return figures, traces | spectrum.traces(center_hz=center_hz, **channels)
-
-
-def _conditions(
-    recording: Recording, burst: Recording, reference: object
-) -> dict[str, dict[str, str]]:
-    def span(part: Recording) -> str:
-        return f"{part.first_sample:,} to {part.first_sample + part.length - 1:,}"
-
-    facts = {
-        "File": recording.path.name,
-        "Format": recording.format,
-        "Channels": str(recording.channels),
-        "Samples read": span(recording),
-        "Samples measured": span(burst),
-    }
-    if recording.frequency_hz:
-        facts["Centre frequency"] = f"{recording.frequency_hz / 1e6:.12g} MHz"
-    if recording.channels > 1:
-        facts["Envelope and spectrum"] = "of the first channel"
-    if reference is not None:
-        named = isinstance(reference, str | os.PathLike)
-        facts["Reference"] = Path(str(reference)).name if named else "an array"
-    return {"Recording": facts}

@@ -11,7 +11,8 @@ from ..instruments.formats import Recording, open_recording
 from ..instruments.formats.files import PathLike, atomic_write
 from ..instruments.formats.levels import clipping_warning, count_clipped
 from ..instruments.formats.writing import npy_writer
-from .analysis import Analysis, _conditions, _given_channels, _measure_waveform
+from .analysis import Analysis
+from .recorded import given_channels, measure_waveform, recording_conditions
 
 
 def analyze_dvbs2(
@@ -40,7 +41,7 @@ def analyze_dvbs2(
     if rate_hz is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give --sample-rate.")
     recording = replace(recording, sample_rate_hz=rate_hz)
-    channels = _given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
+    channels = given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
     with suppress(_Discard), ExitStack() as outer:
         keep = None if symbols_out is None else outer.enter_context(npy_writer(symbols_out))
@@ -71,7 +72,7 @@ def analyze_dvbs2(
         figures["first_sample"] = burst.first_sample
         figures["last_sample"] = burst.first_sample + burst.length - 1
     signal = figures if reception.locked else given
-    waveform, traces = _measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
+    waveform, traces = measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
     clipping = clipping_warning(recording, count_clipped(recording))
     return Analysis(
         recording.path.name,
@@ -79,7 +80,7 @@ def analyze_dvbs2(
         reception.stages,
         reception.failure,
         (*filter(None, [clipping]), *notes),
-        _conditions(recording, burst, None) | {"DVB-S2 frames": frame_facts(figures)},
+        recording_conditions(recording, burst, None) | {"DVB-S2 frames": frame_facts(figures)},
         reception.traces | traces,
     )
 

@@ -50,6 +50,9 @@ def analyze(
     equalizer: Annotated[
         str, typer.Option(metavar="NAME", help="cma+sdd, cma+dd, cma or none.")
     ] = "cma+sdd",
+    detector: Annotated[
+        str, typer.Option(metavar="NAME", help="nearest, or phase-noise for white phase noise.")
+    ] = "nearest",
     reference: Annotated[
         str | None,
         typer.Option(
@@ -95,6 +98,7 @@ def analyze(
 
     blind = {"--constellation": constellation, "--reference": reference}
     blind["--equalizer"] = None if equalizer == "cma+sdd" else equalizer
+    blind["--detector"] = None if detector == "nearest" else detector
     framed = {
         "--payload-out": payload_out,
         "--scrambling-code": scrambling_code,
@@ -132,7 +136,11 @@ def analyze(
             options |= {"scrambling_code": scrambling_code or 0, "stream": stream}
             result = analyze_dvbs2(source, payload_out=payload_out, **options)
         else:
-            options |= {"constellation": constellation, "equalizer": equalizer}
+            options |= {
+                "constellation": constellation,
+                "equalizer": equalizer,
+                "detector": detector,
+            }
             result = analysis.analyze(source, reference=reference, **options)
         reports = result.write_report(out) if out else ()
     figures = result.figures
@@ -198,6 +206,7 @@ def _quality(figures: Mapping[str, Any]) -> _Fields:
         return
     known = figures["evm_reference"] == "known"
     against = "the known symbols" if known else "the nearest points"
+    yield "Blind", None if figures["blind"] else "NO: trained on the reference"
     yield "Measured", f"against {against}, with equaliser {figures['equalizer']}"
     yield "MER", _mer(figures)
     yield (
@@ -217,6 +226,10 @@ def _quality(figures: Mapping[str, Any]) -> _Fields:
     )
     yield "Magnitude error", _text(figures, ("magnitude_error_pct", "{:.3g} %"))
     yield "Phase error", _text(figures, ("phase_error_deg", "{:.3g}°"))
+    yield (
+        "Phase variance",
+        _text(figures, ("phase_variance", "{:.3g} rad², as the detector took it")),
+    )
     yield "IQ offset", _text(figures, ("iq_offset_db", "{:.1f} dB"))
     yield "Gain imbalance", _text(figures, ("gain_imbalance_db", "{:z.3f} dB (I over Q)"))
     yield "Quadrature error", _text(figures, ("quadrature_error_deg", "{:z.2f}°"))

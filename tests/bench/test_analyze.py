@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from links import Sent
 from transmitter import noise, transmit, true_mer_db
 
 from ampbench.bench import analyze
@@ -81,3 +82,13 @@ def test_a_run_folder_is_never_overwritten(tmp_path, capsys):
     (tmp_path / "run.json").write_text("{}")
     assert main(["analyze", "a.wav", "--out", str(tmp_path)]) == 2
     assert "holds a run" in capsys.readouterr().err
+
+
+def test_the_phase_noise_detector_trains_where_it_cannot_lock(tmp_path):
+    sent = Sent("spiral64", 4000, esn0_db=26, span=12)
+    shaken = sent.symbols * np.exp(1j * sent.rng.normal(0, 0.1**0.5, 4000))
+    np.save(tmp_path / "x.npy", sent.transmit(shaken))
+    given = {"sample_rate_hz": 4, "constellation": sent.constellation, "reference": sent.labels}
+    figures = analyze(tmp_path / "x.npy", detector="phase-noise", symbol_rate_hz=1, **given).figures
+    assert figures["locked"] and not figures["blind"]
+    assert figures["phase_variance"] == pytest.approx(0.1, rel=0.1)

@@ -1,0 +1,98 @@
+"""What a recording shows without being demodulated: its envelope, spectrum and facts."""
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from ..dsp.arrays import Traces
+from ..dsp.errors import InputError
+from ..dsp.metrics import acpr_db, measure_envelope, measure_spectrum, occupied_bandwidth_hz
+from ..dsp.metrics.spectrum import is_real_carrier
+from ..instruments.formats import Recording
+
+
+def given_channels(*values_hz: float | None) -> dict[str, float]:
+    """Check ACPR's offset, width and adjacent width; return those that were given."""
+    names = "offset_hz", "width_hz", "adjacent_width_hz"
+    given = {name: x for name, x in zip(names, values_hz, strict=True) if x is not None}
+    for name, value in given.items():
+        if not 0 < value < math.inf:
+            option = "--acpr-" + name.removesuffix("_hz").replace("_", "-")
+            raise InputError(f"{option} is {value:g} Hz. Give a frequency above 0.")
+    return given
+
+
+def measure_waveform(
+    burst: Recording,
+    rate_hz: float,
+    signal: dict[str, Any],
+    given: dict[str, float],
+    notes: list[str],
+) -> tuple[dict[str, Any], Traces]:
+    """Return the figures and traces that need no demodulation."""
+    baud, center_hz = signal["symbol_rate_hz"], signal["offset_hz"] or 0.0
+    real = is_real_carrier(burst)
+    sps = rate_hz / baud if baud else None
+    with ThreadPoolExecutor(1) as pool:
+        beside = pool.submit(measure_envelope, burst, samples_per_symbol=sps, real_carrier=real)
+        spectrum = measure_spectrum(burst, rate_hz, samples_per_symbol=sps, real_carrier=real)
+        envelope = beside.result()
+    channels: dict[str, Any] = dict(given)
+    if baud and signal["rolloff"]:
+        channels.setdefault("width_hz", baud * (1 + signal["rolloff"]))
+    lower_db = upper_db = None
+    if "width_hz" in channels:
+        channels.setdefault("adjacent_width_hz", channels["width_hz"])
+        touching_hz = (channels["width_hz"] + channels["adjacent_width_hz"]) / 2
+        channels.setdefault("offset_hz", touching_hz)
+        lower_db, upper_db = acpr_db(spectrum, center_hz=center_hz, **channels)
+    if given and None in (lower_db, upper_db):
+        notes.append(
+            "An ACPR channel reaches outside the recorded span. Narrow it, or sample faster."
+            if "width_hz" in channels
+            else "Without lock, ACPR needs --acpr-width."
+        )
+    level_db = 10 * math.log10(envelope.mean_power) if envelope.mean_power else None
+    scale_dbm = burst.scale_dbm if burst.calibrated or burst.unit == "V" else None
+    figures = {
+        "papr_db": envelope.papr_db,
+        "papr_1e3_db": envelope.papr_1e3_db,
+        "papr_1e4_db": envelope.papr_1e4_db,
+        "acpr_lower_db": lower_db,
+        "acpr_upper_db": upper_db,
+        **{
+            f"acpr_{key}_hz": channels.get(f"{key}_hz")
+            for key in ("offset", "width", "adjacent_width")
+        },
+        "occupied_bandwidth_hz": occupied_bandwidth_hz(spectrum) or None,
+        "power_dbm": None if level_db is None or scale_dbm is None else level_db + scale_dbm,
+    }
+    traces = envelope.traces(sample_rate_hz=rate_hz, start_s=burst.first_sample / rate_hz)
+    return figures, traces | spectrum.traces(center_hz=center_hz, **channels)
+
+
+def recording_conditions(
+    recording: Recording, burst: Recording, reference: object
+) -> dict[str, dict[str, str]]:
+    """Return what a report says of the file."""
+
+    def span(part: Recording) -> str:
+        return f"{part.first_sample:,} to {part.first_sample + part.length - 1:,}"
+
+    facts = {
+        "File": recording.path.name,
+        "Format": recording.format,
+        "Channels": str(recording.channels),
+        "Samples read": span(recording),
+        "Samples measured": span(burst),
+    }
+    if recording.frequency_hz:
+        facts["Centre frequency"] = f"{recording.frequency_hz / 1e6:.12g} MHz"
+    if recording.channels > 1:
+        facts["Envelope and spectrum"] = "of the first channel"
+    if reference is not None:
+        named = isinstance(reference, str | os.PathLike)
+        facts["Reference"] = Path(str(reference)).name if named else "an array"
+    return {"Recording": facts}

@@ -1,0 +1,57 @@
+"""Running the command as a user does, on long captures that are made for the purpose."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
+
+from transmitter import modulate
+
+from ampbench.dsp.constellations import named_constellation
+
+ESN0_DB, LOOP, SPS, ROLLOFF = 22, 100_000, 4, 0.35
+SIGNAL = ["--sample-rate", "4M", "--symbol-rate", "1M", "--rolloff", "0.35", "--json"]
+
+
+def write_capture(path, symbols):
+    """Write 16QAM, 1 % of the symbol rate off centre, in fresh noise; return one loop's symbols."""
+    rng = np.random.default_rng(0)
+    sent = rng.choice(named_constellation("16qam").points, LOOP)
+    at = np.arange(LOOP * SPS) / SPS
+    loop = modulate(np.tile(sent, 3), LOOP + at, ROLLOFF) * np.exp(2j * np.pi * 0.01 * at)
+    loop, size = loop.astype(np.complex64), np.float32(np.sqrt(SPS / 2 * 10 ** (-ESN0_DB / 10)))
+    with path.open("wb") as file:
+        for start in range(0, symbols, LOOP):
+            noisy = loop + rng.standard_normal(2 * loop.size, np.float32).view(np.complex64) * size
+            noisy[: SPS * (symbols - start)].tofile(file)
+    return sent
+
+
+def timed(*command):
+    """Return a whole process's seconds, its peak resident megabytes and what it printed."""
+    start = time.perf_counter()
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command[0]} failed.")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024, output
+
+
+def ampbench(*args):
+    return timed(Path(sys.executable).with_name("ampbench"), *args)
+
+
+def analyze(path, symbols):
+    """Return the seconds, the megabytes and the MER, having checked the answer."""
+    seconds, megabytes, output = ampbench("analyze", path, "--constellation", "16qam", *SIGNAL)
+    figures = json.loads(output)
+    if abs(figures["mer_db"] - ESN0_DB) > 0.2 or figures["symbols"] < 0.999 * symbols - 2:
+        raise AssertionError(f"analyze gave the wrong answer: {figures}")
+    return seconds, megabytes, figures["mer_db"]
