@@ -232,8 +232,8 @@ class Optimize(TotalDegradation):
         warnings = list(result.warnings)
         if error_db is not None and abs(error_db) > AGREED_DB:
             warnings.append(
-                f"The rig needs {error_db:+.2f} dB on what its twin predicts, so the search may have "
-                "missed the best link. The measured figure holds."
+                f"The rig needs {error_db:+.2f} dB on what its twin predicts, so the search may "
+                "have missed the best link. The measured figure holds."
             )
         values = {**result.values, "constellation": constellation.to_dict()}
         traces = result.traces | {"design.points": constellation.points}
