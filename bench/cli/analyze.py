@@ -228,7 +228,7 @@ def _quality(figures: Mapping[str, Any]) -> _Fields:
     yield "Phase error", _text(figures, ("phase_error_deg", "{:.3g}°"))
     yield (
         "Phase variance",
-        _text(figures, ("phase_variance", "{:.3g} rad², as the detector took it")),
+        _text(figures, ("phase_variance", "{:.3g} rad²")),
     )
     yield "IQ offset", _text(figures, ("iq_offset_db", "{:.1f} dB"))
     yield "Gain imbalance", _text(figures, ("gain_imbalance_db", "{:z.3f} dB (I over Q)"))
