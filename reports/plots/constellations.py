@@ -26,7 +26,14 @@ def labels_of(constellation: Constellation) -> list[str]:
     return [f"{k:0{constellation.bits}b}" if spelt else str(k) for k in range(constellation.order)]
 
 
-def draw_points(axes: Axes, points: IQ, labels: Sequence[str], priors: Reals | None = None) -> None:
+def draw_points(
+    axes: Axes,
+    points: IQ,
+    labels: Sequence[str],
+    priors: Reals | None = None,
+    *,
+    small: bool = False,
+) -> None:
     """Draw points under their labels, and the circle of the peak. Areas follow the priors."""
     peak = float(np.abs(points).max())
     area: Any = min(16, 600 / points.size + 1)
@@ -35,6 +42,7 @@ def draw_points(axes: Axes, points: IQ, labels: Sequence[str], priors: Reals | N
     axes.add_patch(Circle((0, 0), peak, fill=False, color=GREY, linewidth=0.5, linestyle="--"))
     axes.scatter(points.real, points.imag, s=area, color=COLOURS[0], linewidths=0, zorder=3)
     size = 6.5 if points.size <= 32 else 4.8 if points.size <= 64 else 3.6
+    size *= 0.7 if small and points.size > 16 else 1
     style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": size}
     for point, label in zip(points, labels if points.size <= _MOST_LABELS else [], strict=False):
         axes.annotate(label, (point.real, point.imag), (0, size / 2), **style)
