@@ -36,7 +36,7 @@ _TOLERANCE_DB = 0.2
 _WHY = (
     "The paper names neither its decoder nor its iterations, and its figures are at a BER of 1e-6. "
     "They lie 1.4 dB and more above the pragmatic limit, where the standard's own rate-5/6 MODCODs "
-    "lie within 1 dB."
+    "lie 0.6 dB above it."
 )
 _STEPS_DB = -0.4, -0.25, -0.12, 0.0
 
