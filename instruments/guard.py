@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -37,9 +38,18 @@ class StillOnError(InstrumentError):
 
 def confirm_rf_off(source: Source, wait_s: float) -> None:
     """Turn RF off within a bounded wait, or say loudly that it may still be on."""
-    earlier = sys.exception()
+    earlier, start_s = sys.exception(), time.monotonic()
+
+    def off() -> None:
+        try:
+            source.rf_off()
+        except Exception:
+            if time.monotonic() - start_s > 1:
+                raise
+            source.rf_off()  # a lab's driver may only now have dropped a dead connection
+
     try:
-        call_bounded(source.rf_off, wait_s)
+        call_bounded(off, wait_s)
     except Exception as error:
         raise StillOnError(
             f"RF MAY STILL BE ON: switch the source off by hand now. It did not confirm that it "

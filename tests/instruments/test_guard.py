@@ -82,6 +82,15 @@ def test_an_unconfirmed_off_is_loud():
         source.rf_off = failing(OSError("cable pulled"))
 
 
+def test_an_off_that_fails_once_is_tried_again():
+    source, _, rig = bench()
+    with rig:
+        rig.play(CW, input_dbm=-20)
+        tries = iter([failing(OSError("broken pipe")), source.rf_off])
+        source.rf_off = lambda: next(tries)()
+    assert not source.on
+
+
 def test_nothing_plays_outside_a_with_block():
     source, _, rig = bench()
     with pytest.raises(RuntimeError, match="with rig"):
