@@ -245,7 +245,9 @@ def _retune(link: Link, request: Request, most: int, *, trim: bool) -> Link:
     """Sample again, on the carrier, clock and pulse that the decisions now show."""
     symbols, target, track, tuning = link.symbols(), link.target(), link.track, link.tuning
     points = link.guide.decide(symbols, track.variance).points
-    keep = sound_part(power(symbols - points)) if trim else slice(0, symbols.size)
+    # Hard decisions, since a soft one puts silence midway between the inner points, with no error.
+    errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
+    keep = sound_part(errors) if trim else slice(0, symbols.size)
     channel, delay = strongest_path(link.window, target)
     late, gained = timing_error(symbols[keep], points[keep], tuning.rolloff)
     before, track = link.times[keep], track.cut(keep)
