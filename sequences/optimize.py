@@ -90,7 +90,7 @@ class Optimize(TotalDegradation):
     )
     summary_figures = ("saving_db", "saving_over_none_db", "predicted_saving_db", "twin_nmse_db")
     headline = (
-        *("constellation", "predistortion", "ibo_db", "acpr_db"),
+        *("constellation", "predistortion", "obo_db", "acpr_db"),
         *("predicted_required_psnr_db", "required_psnr_db"),
     )
     overlaps = False

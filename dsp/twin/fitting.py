@@ -112,8 +112,12 @@ def fit_model(
     record = _record(x, y, sharp, cyclic)
     found: dict[str, tuple[float, Core, Alignment]] = {}
     for name in CORES if kind == "auto" else [kind]:
-        own = _best_delay(x, y, sharp, cyclic, stride) if name == "gmp" else record
-        trial, whole = _fitted(name, own, stride)
+        if name == Polynomial.kind:
+            own, trial, whole = _polynomials(
+                record, _best_delay(x, y, sharp, cyclic, stride), stride
+            )
+        else:
+            own, (trial, whole) = record, _fitted(name, record)
         found[name] = own.nmse_db(trial), whole, own.alignment
     least_db = min(entry[0] for entry in found.values())
     nmse_db, core, alignment = next(
@@ -182,9 +186,11 @@ def _record(x: IQ, y: IQ, alignment: Alignment, cyclic: bool) -> _Record:
 
 
 def _quick(record: _Record, stride: int) -> tuple[Polynomial, float]:
-    """Return a small polynomial of the record's start, and the share of power that it misses."""
-    terms, start = make_terms(2, stride), record.known.start
-    part = range(start, min(start + 8192 * stride, record.parts[3].stop))
+    """Return a small polynomial of a short stretch, and the share of power that it misses."""
+    terms, start = make_terms(2, stride), record.parts[1].start  # past any silence
+    part = range(
+        max(start - 1024, record.known.start), min(start + 7168 * stride, record.parts[3].stop)
+    )
     normal = products(record.x, record.y, terms, part)
     ridge = 1e-9 * normal[-1, -1].real * np.eye(len(terms))
     found = np.linalg.solve(normal[:-1, :-1] + ridge, normal[:-1, -1])
@@ -207,19 +213,27 @@ def _best_delay(x: IQ, y: IQ, alignment: Alignment, cyclic: bool, stride: int) -
     return best[1]
 
 
-def _fitted(kind: str, record: _Record, stride: int) -> tuple[Core, Core]:
+def _fitted(kind: str, record: _Record) -> tuple[Core, Core]:
     """Return the model of the first four parts, and that of all five."""
     if kind in ("saleh", "rapp"):
         return fit_formula(kind, *record.pair(0, 4)), fit_formula(kind, *record.pair(0, 5))
     if kind == Cascade.kind:
         return _cascades(record)
-    if kind == Curve.kind:
-        (x, y), (a, b) = record.pair(0, 3), record.pair(3, 4)
-        choices = [(count, 10.0**k) for count in (6, 12, 24, 48) for k in (-3, -5, -7, -10)]
-        choice = min(choices, key=lambda c: round(_nmse_db(fit_curve(x, y, *c)(a), b), 2))
-        return fit_curve(*record.pair(0, 4), *choice), fit_curve(*record.pair(0, 5), *choice)
-    plain, parts = fit_curve(*record.pair(0, 4), 12, 1e-6), record.parts
-    return fit_polynomial(record.x, record.y, parts[:4], plain, stride=stride, spare=parts[4])
+    (x, y), (a, b) = record.pair(0, 3), record.pair(3, 4)
+    choices = [(count, 10.0**k) for count in (6, 12, 24, 48) for k in (-3, -5, -7, -10)]
+    choice = min(choices, key=lambda c: round(_nmse_db(fit_curve(x, y, *c)(a), b), 2))
+    return fit_curve(*record.pair(0, 4), *choice), fit_curve(*record.pair(0, 5), *choice)
+
+
+def _polynomials(sharp: _Record, suited: _Record, stride: int) -> tuple[_Record, Core, Core]:
+    """As `_fitted`, with the record too. A short one is tried at both delays."""
+    differ = abs(sharp.alignment.delay - suited.alignment.delay) > 0.05
+    found = []
+    for record in [suited, sharp] if differ and len(sharp.known) < 30_000 else [suited]:
+        plain, (*parts, spare) = fit_curve(*record.pair(0, 4), 12, 1e-6), record.parts
+        fitted = fit_polynomial(record.x, record.y, parts, plain, stride=stride, spare=spare)
+        found.append((record, *fitted))
+    return min(found, key=lambda entry: entry[3])[:3]
 
 
 def _cascades(record: _Record) -> tuple[Cascade, Cascade]:

@@ -175,8 +175,8 @@ def stiffness(terms: Ints, stride: int) -> Reals:
 
 def fit_polynomial(
     x: IQ, y: IQ, parts: Sequence[range], plain: Any, *, stride: int, spare: range
-) -> tuple[Polynomial, Polynomial]:
-    """Return the model of `parts`, and that of `parts` and `spare` together.
+) -> tuple[Polynomial, Polynomial, float]:
+    """Return the model of `parts`, that of `spare` too, and the error by which they were chosen.
 
     Size and ridge are those that best predict each part from the others. Then the model is calmed.
     A measured input has no power outside its band, so the fit may put any gain there, and a
@@ -214,7 +214,7 @@ def fit_polynomial(
     total = total + weight * calm
     model = Polynomial(terms[kept], _solved(total, kept, ridge * stiff))
     whole = _solved(total + products(x, y, terms, spare), kept, ridge * stiff)
-    return model, replace(model, coefficients=whole)
+    return model, replace(model, coefficients=whole), best
 
 
 def _calming(x: IQ, terms: Ints, plain: Any, part: range) -> IQ:

@@ -10,7 +10,7 @@ from ...dsp.constellations import Constellation
 from ..blocks import Figure
 from ..document import Point
 from ..drawing import COLOURS, GREY, INK, MARKERS
-from ..quantities import quantity
+from ..quantities import quantity, shorten
 from .constellations import draw_points, labels_of
 from .rows import Curves, column, spread
 from .signal import has
@@ -29,15 +29,10 @@ def minima(
             points = sorted(curves[label], key=lambda point: point.row["input_dbm"])
             xs, ys, colour = column(points, x), column(points, y), COLOURS[index]
             (line,) = axes.plot(xs, ys, color=colour, marker=MARKERS[index], ms=3)
-            if label:
-                line.set_label(label)
             axes.vlines(xs, column(points, f"{y}_low"), column(points, f"{y}_high"), colour, lw=0.9)
             best = int(np.nanargmin(ys))
             axes.plot(xs[best], ys[best], "o", color=colour, mfc="none", ms=8, mew=0.9)
-            place = {"xytext": (0, -13), "textcoords": "offset points", "ha": "center"}
-            axes.annotate(f"{ys[best]:.2f}", (xs[best], ys[best]), color=colour, **place)  # type: ignore[arg-type]
-        low, high = axes.get_ylim()
-        axes.set_ylim(low - 0.09 * (high - low), high)
+            line.set_label(f"{shorten(label, 44) or 'Least'}: {ys[best]:.2f} dB")
         if (x, y) == ("obo_db", "total_degradation_db"):
             axes.set_xlim(axes.get_xlim())
             axes.plot([-50, 100], [-50, 100], "--", color=GREY, lw=0.8, label="No distortion")

@@ -83,7 +83,7 @@ def interval_text(point: Point, key: str) -> str:
     """Write a figure with its 95 % interval, as in "2.23 ± 0.03"."""
     value, low, high = (number(point.row.get(key + end)) for end in ("", "_low", "_high"))
     if value is None or low is None or high is None:
-        return value_text(key, value)
+        return shorten(value_text(key, point.row.get(key)), 40)
     return f"{value:.2f} ± {max(high - value, value - low):.2f}"
 
 
