@@ -1,8 +1,9 @@
 """Try the likely stretches, clocks and starting taps in turn, until one locks."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -131,8 +132,8 @@ class Hunt:
         failures, locks = [], []
         for taps in blind_starts(window, channel, most):
             try:
-                link = blind_link(feed, tuning, times, channel, window, taps, request)
-                locks.append((self._judged(converge(link, request, most), stages), self.stages))
+                start = partial(blind_link, feed, tuning, times, channel, window, taps)
+                locks.append((self._blind(start, most, stages), self.stages))
             except NoLock as failure:
                 failures.append(failure.stage)
                 if failure.final and not locks:
@@ -156,6 +157,16 @@ class Hunt:
         else:
             self._note([*stages, failures[0]])
         return None
+
+    def _blind(self, start: Callable[[Request], Link], most: int, stages: list[Stage]) -> Link:
+        """Converge and judge. An estimated constellation gives way once to a better rival."""
+        try:
+            return self._judged(converge(start(self.request), self.request, most), stages)
+        except NoLock as failure:
+            if failure.rival is None or self.request.constellation is not None:
+                raise
+            link = start(replace(self.request, constellation=failure.rival))
+        return self._judged(converge(link, self.request, most), stages)
 
     def _judged(self, link: Link, stages: list[Stage]) -> Link:
         """Return the link with its stages noted, or raise `NoLock`."""

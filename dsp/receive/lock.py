@@ -48,10 +48,13 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
         advice = "Check the constellation. If it is right, send data with more variety."
         raise NoLock("constellation", found, "all points in use", advice)
     centred = symbols[:16384] - some.mean()
-    if (echo := max(abs(likeness(centred[lag:], centred[:-lag])) for lag in (1, 2, 3, 4))) > 0.85:
+    clear = slicer.spacing / math.sqrt(2 * variance) >= _CLEAR
+    # A slow signal sampled too fast drifts from point to point, and can fill a loose pattern.
+    most = 0.85 if clear or slicer.constellation.order <= 4 else 0.5
+    if (echo := max(abs(likeness(centred[lag:], centred[:-lag])) for lag in (1, 2, 3, 4))) > most:
         found = f"the symbols repeat like a tone (likeness {echo:.2f})"
         raise NoLock("constellation", found, "varied data", "Send data with more variety.")
-    if rivals and slicer.spacing / math.sqrt(2 * variance) < _CLEAR:
+    if rivals and not clear:
         check_rivals(symbols, slicer, variance)
     return f"{name}, cluster contrast {contrast:.2f}"
 

@@ -21,14 +21,22 @@ class Stage:
 class NoLock(Exception):
     """A stage failed. It never leaves the receiver, which reports the stage instead.
 
-    It is `final` if the signal was understood and is not the one asked for.
+    It is `final` if the signal was understood and is not the one asked for. A `rival` is a
+    constellation that fits better.
     """
 
     def __init__(
-        self, name: str, found: str, expected: str, advice: str, *, final: bool = False
+        self,
+        name: str,
+        found: str,
+        expected: str,
+        advice: str,
+        *,
+        final: bool = False,
+        rival: Constellation | None = None,
     ) -> None:
         super().__init__(found)
-        self.final = final
+        self.final, self.rival = final, rival
         self.stage = Stage(name, False, found, expected, advice)
 
 

@@ -31,7 +31,7 @@ def check_rivals(symbols: IQ, slicer: Slicer, variance: float) -> None:
         other = rival.constellation.name
         advice = f"Try {other}, or leave the constellation out to have it estimated."
         found = f"{other} fits the symbols better than {name}"
-        raise NoLock("constellation", found, name, advice, final=True)
+        raise NoLock("constellation", found, name, advice, final=True, rival=rival.constellation)
     once = symbols[: min(loop_length(symbols), 8192)]  # distortion repeats with the data
     if _structure(once, slicer.constellation) > _MOST_STRUCTURE + 3 / math.sqrt(once.size):
         found = f"the symbols gather in clusters that {name} does not have"

@@ -32,6 +32,7 @@ from .tracking import (
 # How much the taps' own jitter may add to the error, and the symbols in a piece at that pace.
 _PACES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))
 _OVERLAP = 512
+_MOST_DRIFT = 0.01  # of the symbol rate, from one end of a piece to the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,13 +169,21 @@ class Stream:
         end, period = line_fit(index, link.times[-index.size :])
         # The taps would take up a small error of the clock, and walk off the end of the filter.
         late = self._plain_lateness(link) - self._resting
-        shift, period = 0.8 * late * period, period * (1 - 0.6 * late / self._length)
+        length = self._next_length(link)
+        shift = 0.8 * late * period
+        period *= 1 - 0.6 * late / max(length, link.times.size)
         recent = slice(-max(8 * link.track.windows["phase"] or 8192, 256), None)
         drift = line_fit(link.times[recent] - end, link.track.phase[recent])[1] / (2 * np.pi)
         tuning = replace(link.tuning, offset=link.tuning.offset + drift, period=period)
         ahead = math.floor((self._stop - end) / period - 0.5) + 1
-        ahead = max(ahead if ahead < 1.5 * self._length else self._length, 0)
+        ahead = max(ahead if ahead < 1.5 * length else length, 0)
         return tuning, np.concatenate([link.times[begin:], end + period * np.arange(ahead)]) - shift
+
+    def _next_length(self, link: Link) -> int:
+        """Let pieces grow, but not so far that the carrier drifts off the filter within one."""
+        count, (early, middle, late) = link.times.size, np.array_split(link.track.phase, 3)
+        bend = abs(early.mean() - 2 * middle.mean() + late.mean()) / (2 * np.pi * (count / 3) ** 2)
+        return int(min(max(min(2 * count, _MOST_DRIFT / (bend + 1e-30)), 1024), self._length))
 
     def _next(self, link: Link, before: IQ, first: int) -> Link:
         """Track a piece that has just been sampled, whose first symbols were `before`."""

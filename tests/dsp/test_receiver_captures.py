@@ -88,6 +88,13 @@ def test_the_phase_noise_detector_beats_the_nearest_point():
     assert blind["phase_variance"] == pytest.approx(0.01, rel=0.1)
 
 
+def test_doppler_that_sweeps_a_fifth_of_the_symbol_rate():
+    sent = Sent("bpsk", 20_000, sps=4, rolloff=0.5, esn0_db=17, span=8)
+    t = np.arange(-40_000, 40_000) / 4
+    figures = sent.figures(sent.samples * np.exp(1j * np.pi * 1e-5 * t**2))
+    assert figures["symbols"] > 19_900 and figures["mer_db"] > 16.5
+
+
 def test_a_real_carrier():
     sent = Sent("16qam", 3000, sps=6, offset=1.2, esn0_db=30)
     figures = sent.figures(sent.samples.real, symbol_rate_hz=None)

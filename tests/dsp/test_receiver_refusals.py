@@ -97,6 +97,13 @@ def test_a_wrong_constellation_does_not_lock(name, taken_for, esn0_db):
     assert not sent.received.size
 
 
+def test_clicks_do_not_lead_to_a_lock_at_a_wrong_rate():
+    sent = Sent("bpsk", 20_000, sps=10, offset=1.6, rolloff=0.5, span=8, esn0_db=20)
+    sent.samples[::9000] += 60
+    got = sent.receive(symbol_rate_hz=None, rolloff=None, constellation=None)
+    assert not got.locked or got.figures["symbol_rate_hz"] == pytest.approx(1, abs=1e-4)
+
+
 def test_a_wrong_rate_is_answered_with_the_right_one():
     got = Sent("qpsk", 3000, esn0_db=20).receive(symbol_rate_hz=0.8)
     assert_refused(got, "clock")
