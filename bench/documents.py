@@ -57,10 +57,10 @@ def _document(folder: RunFolder, record: Row, rows: list[Row]) -> Document:
         traces = folder.traces(index) if len(rows) <= _MOST_HELD else _OnDisk(read, index)
         points.append(Point(details["label"], row, cast(Traces, traces), details["stages"], index))
     if record["verdict"] != "aborted" and len(rows) != record["planned_points"]:
-        raise InputError(
-            f"{folder.path} has {len(rows)} of its {record['planned_points']} rows, though the run "
-            "had finished. Restore rows.jsonl, or run it again with --resume."
+        lost = (
+            f"rows.jsonl has {len(rows)} of the {record['planned_points']} rows that were measured."
         )
+        record |= {"verdict": "aborted", "summary": {}, "warnings": [*record["warnings"], lost]}
     if record["verdict"] == "aborted":  # a killed run never judged its rows
         record["limits"] = outcomes([Limit(**rule) for rule in record["rules"]], rows, None)
     whole = Document(

@@ -88,8 +88,9 @@ class Run:
                 raise InputError("It has more rows than its plan has points. Name a new folder.")
         folder.cut_to(len(self.rows))
         sitting = [{"at": now(), "row": len(self.rows), "operator": new["operator"]}]
-        kept = ("created", "finished", "serial_number", "operator", "instruments", "plan", "rig")
+        kept = ("created", "serial_number", "operator", "instruments", "plan", "rig")
         new |= {key: old.get(key) for key in kept}
+        new["finished"] = old.get("finished") if len(self.rows) == len(self.points) else None
         new["resumed"] = old.get("resumed", []) + sitting * (len(self.rows) < len(self.points))
         for index in range(len(self.rows)):
             self._note(index, folder.details(index)["warnings"])

@@ -72,7 +72,7 @@ def table_document(path: Path, plan: Plan | None = None) -> Document:
 def _columns(table: Table) -> tuple[dict[str, Reals], list[str]]:
     """Return the columns by our names, and which of them tell one sweep from another."""
     columns: dict[str, Reals] = {}
-    settings = []
+    settings: list[str] = []
     for index, heading in enumerate(table.names):
         name = plain_name(heading)
         for key, pattern in _HEADINGS.items():

@@ -75,7 +75,7 @@ class Ber(Sweep):
     settings_model = BerSettings
     settings: BerSettings
     figures = (*Sweep.figures, "batches")
-    headline = ("obo_db", "ber", "ber_theory", "bit_errors", "bits")
+    headline = ("obo_db", "mer_db", "ber", "ber_theory", "bit_errors", "bits")
     spreads, overlaps = True, False
 
     def points(self, rig: Rig) -> list[Point]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -70,10 +70,10 @@ class MaskSettings(SweepSettings):
 class Mask(Sweep):
     """0 dB is the mean density over the flat top of the carrier, as on a spectrum analyser."""
 
-    settings_model = MaskSettings
+    settings_model: ClassVar[Any] = MaskSettings
     settings: MaskSettings
     figures = (*Sweep.figures, *_FIGURES)
-    headline = ("ibo_db", "obo_db", "evm_rms_pct", "acpr_db", "mask_margin_db")
+    headline = ("output_dbm", "ibo_db", "obo_db", "evm_rms_pct", "acpr_db", "mask_margin_db")
 
     def points(self, rig: Rig) -> list[Point]:
         points, mask = [], self.settings.mask

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -78,10 +78,10 @@ class _Trial:
 class MaxOutput(Sweep):
     """Climbs from a small signal until a limit is missed, then closes in on it."""
 
-    settings_model = MaxOutputSettings
+    settings_model: ClassVar[Any] = MaxOutputSettings
     settings: MaxOutputSettings
     labels = (*Sweep.labels, "limited_by")
-    headline = ("output_dbm", "obo_db", "evm_rms_pct", "acpr_db", "limited_by")
+    headline = ("input_dbm", "output_dbm", "obo_db", "evm_rms_pct", "acpr_db", "limited_by")
 
     def points(self, rig: Rig) -> list[Point]:
         return [

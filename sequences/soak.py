@@ -57,7 +57,7 @@ class Soak(Sweep):
     settings: SoakSettings
     figures = (*Sweep.figures, "elapsed_s", "dc_power_w", "efficiency_pct", "pae_pct")
     labels = (*Sweep.labels, "time_s")
-    headline = ("output_dbm", "gain_db", "evm_rms_pct", "acpr_db", "dc_power_w")
+    headline = ("output_dbm", "gain_db", "evm_rms_pct", "mer_db", "acpr_db", "dc_power_w")
     summary_figures = tuple(_DRIFTS)
     overlaps = False  # a row that cannot be stored must stop RF now, not an interval later
 

@@ -42,7 +42,7 @@ class Grid(Settings):
 
     def settings(self) -> Iterator[Row]:
         """Yield each combination of the keys that do not set the drive."""
-        axes = self.model_dump(exclude=set(DRIVE_KEYS), exclude_none=True)
+        axes = self.model_dump(exclude=set[str](DRIVE_KEYS), exclude_none=True)
         for values in itertools.product(*axes.values()):
             yield dict(zip(axes, values, strict=True))
 

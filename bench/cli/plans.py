@@ -55,11 +55,12 @@ def _cell(row: "Row", key: str, *, swept: bool) -> str:
     value = row.get(f"target_{key}", row.get(key)) if swept else row.get(key)
     if swept and isinstance(value, float) and row.get("levelled") is not False:
         return figure_text(key, value) if key.endswith("_hz") else f"{value:.10g}"
-    if row.get(key) == 0 and row.get(f"{key}_high"):
+    if row.get(key) == 0 and row.get(f"{key}_high") and not key.endswith("_db"):
         return f"<{row[f'{key}_high']:.1e}"  # no errors is a bound, not a zero
     if value is None and row.get("locked") is False and not swept:
         return "no lock"
-    return f"{value:.1e}" if f"{key}_high" in row and value else figure_text(key, row.get(key))
+    ratio = key.endswith(("ber", "ser", "fer", "ber_theory"))
+    return f"{value:.1e}" if ratio and isinstance(value, float) else figure_text(key, row.get(key))
 
 
 def _name(row: "Row") -> str:

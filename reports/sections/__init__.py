@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
+from typing import cast
 
 import numpy as np
 
@@ -25,9 +26,8 @@ def section(kind: str) -> Callable[[Document], Iterable[Block]]:
     name = kind.replace("-", "_")
     own = re.fullmatch("[a-z][a-z_]*", name) and find_spec(f"{__name__}.{name}")
     name = name if own and name not in _NOT_SECTIONS else "generic"
-    found: Callable[[Document], Iterable[Block]]
-    found = getattr(import_module(f".{name}", __name__), name)
-    return found
+    module = import_module(f".{name}", __name__)
+    return cast(Callable[[Document], Iterable[Block]], getattr(module, name))
 
 
 def blocks(document: Document) -> list[Block]:

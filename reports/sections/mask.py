@@ -25,7 +25,7 @@ def mask(document: Document) -> Iterator[Block]:
     margins = curves(document, sweeps, level_axis(document), _KEYS[0]) if held[1:] else None
     own: list[Block] = [
         Heading("Spectrum mask"),
-        Figures([worst and _under_mask(worst, where), margins]),
+        Figures([_under_mask(worst, where) if worst else None, margins]),
         *row_tables(document, ["output_dbm", "obo_db", *_KEYS]),
     ]
     margin = with_unit(_KEYS[0], worst and worst.row[_KEYS[0]])

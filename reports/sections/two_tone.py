@@ -34,7 +34,7 @@ def two_tone(document: Document) -> Iterator[Block]:
     traced = [point for point in document.points if "tones.level_dbc" in point.traces]
     hardest = max(traced, key=lambda point: point.row["input_dbm"], default=None)
     yield Figures(
-        [*figures, _intercept(document, sweeps), hardest and _spectrum(document, hardest)]
+        [*figures, _intercept(document, sweeps), _spectrum(document, hardest) if hardest else None]
     )
     yield Heading("Results")
     yield from row_tables(document, ["input_dbm", "output_dbm", "obo_db", "tone_dbm", *_PRODUCTS])

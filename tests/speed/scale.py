@@ -28,7 +28,7 @@ constellation = "64qam"
 symbols = 131072
 [sweep]
 ibo_db = 20
-esn0_db = 27
+esn0_db = 23
 [stop]
 errors = 1e12
 bits = {bits}
@@ -36,11 +36,11 @@ bits = {bits}
 MAIN = "import sys; from ampbench.bench.cli import main; sys.exit(main())"
 
 
-def measured(plan, workers):
+def measured(plan, workers, rig="dvb-ka"):
     """Return a run's rows, its seconds, and the peak megabytes of its largest process."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "plan.toml").write_text(plan)
-        command = [sys.executable, "-c", MAIN, "run", "plan.toml", "--out", "out"]
+        command = [sys.executable, "-c", MAIN, "run", "plan.toml", "--rig", rig, "--out", "out"]
         start = time.perf_counter()
         child = subprocess.Popen(
             [*command, "--workers", str(workers)], cwd=scratch, stdout=subprocess.DEVNULL
@@ -64,10 +64,10 @@ def speed_up(repeats=20):
 
 
 def ber_memory(bits=10**9, workers=2):
-    _, _, short_mb = measured(BER.format(bits=max(bits // 100, 5 * 10**6)), workers)
-    rows, seconds, long_mb = measured(BER.format(bits=bits), workers)
+    _, _, short_mb = measured(BER.format(bits=max(bits // 100, 5 * 10**6)), workers, "linear")
+    rows, seconds, long_mb = measured(BER.format(bits=bits), workers, "linear")
     row = json.loads(rows[0])
-    assert row["bits"] >= bits
+    assert row["bits"] >= bits and abs(row["ber"] / row["ber_theory"] - 1) < 0.05, row
     found = {key: row[key] for key in ("bits", "bit_errors", "ber", "ber_theory")}
     found |= {"seconds": seconds, "short_run_mb": short_mb, "long_run_mb": long_mb}
     return found | {"ratio": long_mb / short_mb, "target": GROWTH}
