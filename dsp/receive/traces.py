@@ -71,6 +71,7 @@ def _learning(link: Link, equalizer: str, factor: complex) -> Traces:
     symbols = link.track.cut(part).symbols(equalize(cold, equalizer, 0.04, part, taps)[0])
     sent = link.guide.decide(link.symbols(), 1e-9).points[part]
     block = max(16, symbols.size // 128)
+    symbols, sent = (x[: x.size // block * block] for x in (symbols, sent))  # a stub would scatter
     sizes = np.diff(np.r_[0 : symbols.size : block, symbols.size])
     return {
         "convergence.symbol": block_centres(symbols.size, block),

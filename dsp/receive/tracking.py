@@ -11,6 +11,7 @@ from ..kernels import kernel
 from ..lanes import WIDTH, lanes, least, load, load_iq, most, store, store_iq
 from .slicer import Decisions, Slicer, decide
 from .smoothing import block_dots, block_sums, follow, mean_of, neighbours, spread, undoing
+from .taps import loop_length
 
 # In symbols, longest first. 0 stands for the whole piece.
 _WINDOWS = {
@@ -135,7 +136,7 @@ def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
     Windows are judged on symbols that they never saw: where decisions are often wrong, a short
     one can follow the noise and still look better.
     """
-    spare = slice(2, None, 5)
+    spare, chance = slice(2, None, 5), 8 / loop_length(raw)
     judge = Guide(guide.slicer, None if guide.known is None else guide.known[spare])
 
     def score(name: str, window: int) -> float:
@@ -149,7 +150,7 @@ def choose_windows(raw: IQ, track: Track, guide: Guide) -> Track:
         best = (-math.inf, 0)
         for window in (w for w in windows if 2 * w < raw.size):
             found = score(name, window)
-            if found > best[0] + 0.002 + 8 / raw.size:
+            if found > best[0] + 0.002 + chance:
                 best = (found, window)
             elif found < best[0] - 0.002 and window < (track.windows[name] or 1000):
                 break
