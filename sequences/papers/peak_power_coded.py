@@ -33,8 +33,9 @@ _LINKS = {
     "ideal predistortion": ("soft-limiter", "none", 1.0, 0.2),
 }
 _WHY = (
-    "The paper states neither its tube, its filters, its receiver nor its order of the label's "
-    "bits, and its gains are round figures from the text."
+    "The paper's gains are round figures from its text, and its transponder and receiver need not "
+    "be ours. The points are designed for 18 dB, as the paper's are, and at this code's 3.75 bits "
+    "their information gains only 0.4 dB on a linear channel, and nothing through our bare tube."
 )
 _STEPS_DB = -0.3, -0.2, -0.1, 0.0
 

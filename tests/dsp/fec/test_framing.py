@@ -126,3 +126,18 @@ def test_deleted_null_packets_are_put_back():
 def test_the_transmitter_refuses_by_cause(payload, modcod, options, cause):
     with pytest.raises(InputError, match=cause):
         transmit_frames(payload, modcod, **options)
+
+
+def test_headers_that_lie_give_whole_packets_or_nothing():
+    rng, out = np.random.default_rng(3), []
+    reassembler = Reassembler(out.append)
+    for _ in range(600):
+        sizes = [0, 7, 1504, 1512, 1528, 1536, 3992, 4000, 4001, 65535, *rng.integers(4000, size=3)]
+        packet_bits, data_bits, first = map(int, rng.choice(sizes, 3))
+        kind = int(rng.integers(256)) | int(rng.choice([0, 0xE0]))
+        frame = rng.integers(2, size=4080, dtype=np.uint8)
+        frame[:80] = Header(kind, int(rng.integers(2)), packet_bits, data_bits, 0x47, first).bits()
+        if header := Header.read(frame):
+            reassembler.add(header, frame)
+    reassembler.flush()
+    assert len(as_packets(b"".join(out))) == reassembler.packets > 0
