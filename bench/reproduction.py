@@ -48,7 +48,7 @@ def reproduce(
     found = each(partial(_run, effort), chosen, executor, progress)
     checks = [check for its in found for check in its["checks"]]
     unexplained = any(check["verdict"] == "differs" and not check["why"] for check in checks)
-    record = {
+    record: Row = {
         "format_version": _FORMAT_VERSION,
         "version": metadata.version("ampbench"),
         "created": now(),
@@ -57,7 +57,7 @@ def reproduce(
         "counts": dict(Counter(check["verdict"] for check in checks)),
         "experiments": found,
     }
-    record = plain(record)
+    record = dict(plain(record))
     write_text(folder / _RECORD, json.dumps(record, allow_nan=False) + "\n")
     write_report(_document(record), folder)
     return record

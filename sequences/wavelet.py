@@ -22,7 +22,7 @@ from .sweep import Acquired, Setup, Sweep
 from .sweep_settings import NOISE_KEYS, SweepSettings
 
 _BUILT_IN = (*DESIGN_EBN0_DB, "psk")
-_COUNTS = ("ber", "ber_low", "ber_high", "bit_errors", "bits")
+_COUNTS: tuple[str, ...] = ("ber", "ber_low", "ber_high", "bit_errors", "bits")
 _COUNTS += ("ser", "ser_low", "ser_high", "symbol_errors")
 
 
@@ -61,6 +61,11 @@ class _CodedSignal(Signal):
                 f"symbols is {count}. A wavelet code of genus {self.genus} takes an even number, "
                 f"{2 * self.genus} or more."
             )
+
+    @property
+    def distinct_symbols(self) -> int:
+        degree = prbs_degree(self.settings.data)
+        return min(self.settings.symbols, (2 << degree) - 2 if degree else self.settings.symbols)
 
     def bits(self) -> Bits:
         if degree := prbs_degree(self.settings.data):

@@ -25,7 +25,8 @@ def pair_errors(sent: IQ, other: IQ, log_odds: Reals, n0: float, *, fading: bool
         return chance
     t = np.sqrt(1 + 4 * n0 / d**2)
     tail = np.exp(-(log_odds + np.abs(log_odds) * t) / 2) / 2
-    return np.where(log_odds >= 0, (1 - 1 / t) * tail, 1 - (1 + 1 / t) * tail)
+    faded: Reals = np.where(log_odds >= 0, (1 - 1 / t) * tail, 1 - (1 + 1 / t) * tail)
+    return faded
 
 
 def ser_bound(constellation: Constellation, esn0_db: float, *, fading: bool = False) -> float:

@@ -121,7 +121,8 @@ class Constellation:
     def bits_from_labels(self, labels: ArrayLike) -> Bits:
         """Spell labels out as one stream of bits, most significant first."""
         shifts = np.arange(self.bits - 1, -1, -1)
-        return ((np.asarray(labels)[..., None] >> shifts) & 1).astype(np.uint8).ravel()
+        bits: Bits = ((np.asarray(labels)[..., None] >> shifts) & 1).astype(np.uint8).ravel()
+        return bits
 
     def to_dict(self) -> dict[str, Any]:
         """Return the constellation as a file holds it."""

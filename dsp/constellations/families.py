@@ -104,4 +104,5 @@ def _spiral_angles(order: int, f: float) -> Reals:
     if not 0 <= f <= 100:
         raise InputError(f"The spiral's f is {f:g}. Give one from 0 to 100, such as 0.00413.")
     a = 4 * np.pi * np.arange(1, order + 1)
-    return np.sqrt(a**2 * f / 2 + np.hypot(a**2 * f / 2, a))
+    angles: Reals = np.sqrt(a**2 * f / 2 + np.hypot(a**2 * f / 2, a))
+    return angles

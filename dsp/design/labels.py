@@ -214,7 +214,8 @@ def _swap_labels(
         return trial
 
     # Tabu search: always the best swap, but none that was made lately.
-    now = found = start
+    now: Ints = start
+    found = now
     level = lowest = 0.0
     barred = np.zeros(order * order)
     for step in range(min(15 * order, 120_000 // order) if order > 4 else 0):
@@ -226,6 +227,7 @@ def _swap_labels(
         barred[pair] = step + rng.integers(order // 2, 2 * order)
         if level < lowest - 1e-12:
             found, lowest = now, level
+    best: Ints
     cost, best = min(((lost(x), x) for x in (start, found)), key=lambda result: result[0])
     for _ in range(8):
         before = cost

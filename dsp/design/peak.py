@@ -121,7 +121,8 @@ class _Problem:
 
 def _scattered(problem: _Problem, rng: np.random.Generator) -> IQ:
     turn = np.pi / 2 if problem.symmetric else 2 * np.pi
-    return np.sqrt(rng.random(problem.free)) * np.exp(1j * turn * rng.random(problem.free))
+    z: IQ = np.sqrt(rng.random(problem.free)) * np.exp(1j * turn * rng.random(problem.free))
+    return z
 
 
 def _regular(count: int) -> list[IQ]:
@@ -169,7 +170,8 @@ def _go_on(problem: _Problem, shakes: int, seed: int, start: tuple[int, IQ]) -> 
 
 
 def _jolted(z: IQ, problem: _Problem, size: float, rng: np.random.Generator) -> IQ:
-    return z + rng.normal(scale=size / math.sqrt(problem.order), size=2 * z.size).view(complex)
+    moved: IQ = z + rng.normal(scale=size / math.sqrt(problem.order), size=2 * z.size).view(complex)
+    return moved
 
 
 def _shaken(problem: _Problem, z: IQ, shakes: int, rng: np.random.Generator) -> tuple[float, IQ]:
@@ -197,7 +199,7 @@ def _anneal(problem: _Problem, moves: int, seed: int, index: int) -> tuple[float
         # Not in the paper: two points may trade places, which single moves take very long to do.
         trade = rng.random() < 0.3
         if trade:
-            other = rng.integers(z.size)
+            other = int(rng.integers(z.size))
             trial[[k, other]] = z[[other, k]]
         else:
             point = z[k] + reach * complex(rng.normal(), rng.normal())

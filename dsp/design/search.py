@@ -17,7 +17,8 @@ MAX_ORDER = 256
 MAX_RESTARTS = 1000
 _MAX_SECONDS = 3600.0
 
-_In, _Out = TypeVar("_In"), TypeVar("_Out")
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 def each(

@@ -75,7 +75,8 @@ class WaveletCode:
         pulses = np.zeros((2, stream.size))
         pulses[:, ::2] = 1 - 2.0 * stream.reshape(-1, 2).T
         lines = (scipy.fft.rfft(pulses) * scipy.fft.rfft(self.matrix, stream.size)).sum(axis=0)
-        return np.rint(scipy.fft.irfft(lines, stream.size)).astype(np.int64)
+        whole: Ints = np.rint(scipy.fft.irfft(lines, stream.size)).astype(np.int64)
+        return whole
 
     def encode(self, bits: ArrayLike) -> Ints:
         """Return one label for each bit."""

@@ -67,7 +67,8 @@ class _Learning:
 def _learn(trials: list[_Trial], points: Constellation, scheme: str) -> _Learning:
     energy, mse, distortion, outputs = 4 / points.min_distance**2, [], [], []
     for trial in trials:
-        taps, blocks = np.zeros((_ANTENNAS, _TAPS), np.complex128), []
+        taps: IQ = np.zeros((_ANTENNAS, _TAPS), np.complex128)
+        blocks = []
         taps[:, _TAPS // 2 - 1 : _TAPS // 2 + 1] = 1 / _ANTENNAS
         for start in range(0, 2 * _SYMBOLS, 2 * _BLOCK):
             piece = trial.samples[:, start : start + 2 * _BLOCK + _TAPS - 2]
