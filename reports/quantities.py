@@ -281,7 +281,7 @@ def with_unit(key: str, value: Any, *, exact: bool = False, nominal: bool = Fals
 
 def row_text(row: Row, key: str) -> str:
     """Write one figure of a row. An error ratio of zero is written as its upper bound."""
-    if key in ("ber", "ser") and row.get(key) == 0:
+    if key in ("ber", "ser", "fer", "coded_ber") and row.get(key) == 0:
         bound = number(row.get(f"{key}_high"))
         return f"< {value_text(key, bound)}" if bound else "no errors"
     return value_text(key, row.get(key))

@@ -90,11 +90,12 @@ def error_ratio(
     theory: Sequence[tuple[str, Reals, Reals]] = (),
     *,
     note: str = "",
+    y: str = "ber",
 ) -> Figure | None:
     """Plot BER with its intervals, and labelled `theory` curves. No errors is drawn as a bound."""
-    shown, left_out = _with_data(curves, x, "ber")
+    shown, left_out = _with_data(curves, x, y)
     everything = [point for points in shown.values() for point in points]
-    levels = np.concatenate([column(everything, key) for key in ("ber", "ber_high")])
+    levels = np.concatenate([column(everything, key) for key in (y, f"{y}_high")])
     if not (levels > 0).any():
         return None
 
@@ -104,7 +105,7 @@ def error_ratio(
         for index, (label, points) in enumerate(shown.items()):
             points = sorted(points, key=lambda point: number(point.row.get(x)) or 0)
             xs = column(points, x) / scale
-            ber, low, high = (column(points, key) for key in ("ber", "ber_low", "ber_high"))
+            ber, low, high = (column(points, key) for key in (y, f"{y}_low", f"{y}_high"))
             axes.plot(xs, np.where(ber > 0, ber, np.nan), **_style(index, label, xs.size))
             bars = (ber > 0) & (low > 0) & (high > 0)
             axes.vlines(xs[bars], low[bars], high[bars], color=COLOURS[index], linewidth=0.9)
@@ -112,18 +113,19 @@ def error_ratio(
         axes.set_xlim(axes.get_xlim())
         for dashes, (label, at, expected) in zip(["--", ":", "-."], theory, strict=False):
             axes.plot(at, np.maximum(expected, 1e-30), dashes, color=INK, lw=0.9, label=label)
-        if (column(everything, "ber") == 0).any():
+        if (column(everything, y) == 0).any():
             axes.plot([], [], "v", color=INK, mfc="white", ms=4.5, label="No errors: upper bound")
-        _draw_limits(axes, document, "ber", 1)
-        limited = [bound for bound in bounds(document, "ber") if bound > 0]
+        _draw_limits(axes, document, y, 1)
+        limited = [bound for bound in bounds(document, y) if bound > 0]
         decades = np.log10([*levels[levels > 0], *limited])
         axes.set_ylim(
             10 ** np.floor(decades.min() - 0.3), min(10 ** np.ceil(decades.max() + 0.1), 1)
         )
-        axes.set(xlabel=x_label, ylabel="BER")
+        axes.set(xlabel=x_label, ylabel=quantity(y).label)
 
-    caption = " ".join(filter(None, ["Uncoded. Bars are exact 95 % intervals.", note, left_out]))
-    return Figure(f"BER against {quantity(x).phrase}", caption, draw)
+    kind = "Uncoded. Bars are exact" if y == "ber" else "After the decoder. Bars are"
+    caption = " ".join(filter(None, [f"{kind} 95 % intervals.", note, left_out]))
+    return Figure(f"{quantity(y).label} against {quantity(x).phrase}", caption, draw)
 
 
 def _with_data(curves: Curves, x: str, y: str) -> tuple[Curves, str]:

@@ -24,6 +24,9 @@ _POWER_KEYS += ["occupied_bandwidth_hz"]
 _QUALITY_KEYS = ["locked", "evm_rms_pct", "evm_rms_outer_pct", "evm_rms_unequalized_pct"]
 _QUALITY_KEYS += ["evm_peak_pct", "mer_db", "information_bits"]
 _ERROR_KEYS = ["ber", "ber_low", "ber_high", "ber_theory", "bit_errors", "bits", "ser"]
+_CODED = ("fer", "coded_ber")
+_CODED_KEYS = ["code", "bit_order", "fer", "fer_low", "fer_high", "frames", "coded_ber"]
+_CODED_KEYS += ["coded_ber_high", "ldpc_iterations"]
 _IN_VERDICT = ("points", "locked_points", "blind_points")
 _LOCK_KEY = (
     "A blind lock used no known data. A trained one fell back on the sent symbols. "
@@ -127,7 +130,7 @@ def _level_curves(document: Document, points: Sequence[Point]) -> Iterator[Figur
         yield against(document, curves, "obo_db", "mer_db", note=note)
     yield against(document, curves, "input_dbm" if drives else x, "output_dbm")
     if _noise_axis(document) is None and (column(points, "ber") > 0).any():
-        yield error_ratio(document, curves, x, note=note)
+        yield from (error_ratio(document, curves, x, note=note, y=y) for y in ("ber", *_CODED))
         yield against(document, curves, x, "information_bits", note=note)
 
 
@@ -148,6 +151,7 @@ def noise_curves(document: Document) -> Iterator[Figures]:
     theory, note = list(_theory(points, x)), _shared(document, points, _DRIVES)
     on_theory = " Theory is a linear channel with white noise." if theory else ""
     figures = [error_ratio(document, curves, x, theory, note=(note + on_theory).strip())]
+    figures += [error_ratio(document, curves, x, note=note, y=y) for y in _CODED]
     figures += [against(document, curves, x, "information_bits", note=note)]
     if len(curves) > 4:
         yield Figures([replace(each, size_in=(7.15, 3.0)) for each in figures if each], columns=1)
@@ -224,7 +228,7 @@ def distinct_symbols(document: Document) -> str:
 
 
 def _results(document: Document, tabled: Sequence[str]) -> Iterator[Block]:
-    usual = [*_POWER_KEYS, *_QUALITY_KEYS, *_ERROR_KEYS]
+    usual = [*_POWER_KEYS, *_QUALITY_KEYS, *_ERROR_KEYS, *_CODED_KEYS]
     shown = [*usual, *tabled, "acpr_db"]
     limited = [each["key"] for each in document.limits if each["key"] not in shown]
     yield Heading("Results")
@@ -234,6 +238,8 @@ def _results(document: Document, tabled: Sequence[str]) -> Iterator[Block]:
     yield from row_tables(document, _QUALITY_KEYS, _LOCK_KEY)
     yield Heading("Errors", 2)
     yield from row_tables(document, _ERROR_KEYS, distinct_symbols(document))
+    yield Heading("After the decoder", 2)
+    yield from row_tables(document, _CODED_KEYS)
     yield Heading("Other figures with a limit", 2)
     yield from row_tables(document, limited)
     yield from definitions(present(document.points, [*document.swept, *usual, *tabled, *limited]))
