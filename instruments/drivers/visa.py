@@ -7,6 +7,7 @@ import select
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from pydantic import field_validator
@@ -150,7 +151,9 @@ class Scpi:
         """Return the bytes of a definite-length block, whether or not a newline follows it."""
         self.identify()
         patience = 1 + expected_bytes / _BYTES_PER_TIMEOUT
-        return self._exchange(command, command.encode("ascii"), self._block, patience)
+        most_bytes = 2 * expected_bytes + 1024 if expected_bytes else _MAX_BLOCK_BYTES
+        read = partial(self._block, most_bytes=most_bytes)
+        return self._exchange(command, command.encode("ascii"), read, patience)
 
     def check(self, after: str) -> None:
         """Empty the error queue, and raise if it held anything."""
@@ -250,7 +253,7 @@ class Scpi:
         self._newline_owed = False
         return line.decode("latin-1").strip()
 
-    def _block(self, resource: Any) -> bytes:
+    def _block(self, resource: Any, *, most_bytes: int) -> bytes:
         resource.read_termination = None  # or each newline byte in the data would end a read
         on_socket = self._settings.address.endswith("SOCKET")
         read = resource.read_bytes if on_socket else io.BytesIO(resource.read_raw()).read
@@ -262,10 +265,13 @@ class Scpi:
         if digits == b"(":  # R&S writes long blocks as #(length)
             while len(length) < 20 and (digit := read(1)).isdigit():
                 length += digit
+            length = length if digit == b")" else b""
         elif digits.isdigit() and int(digits):
             length = read(int(digits))
-        if not length.isdigit() or int(length) > _MAX_BLOCK_BYTES:
+        if not length.isdigit():
             raise ValueError("its answer is not a block of stated length")
+        if int(length) > most_bytes:
+            raise ValueError(f"its block claims {int(length)} bytes, far more than was asked for")
         data: bytes = read(int(length))
         if len(data) != int(length):
             raise ValueError(f"its block has {len(data)} bytes of {int(length)}")
