@@ -126,11 +126,11 @@ class Search:
         richest = max(methods, key=SEARCHED.index)
         # A limit on the spectrum holds every constellation to about the same drive.
         top_dbm = standard.input_dbm if standard.margin_db < 3 * _SPARE_DB else self.top_dbm
-        field = [self._moved(entry, richest, True, top_dbm, steps=90) for entry in starts(bits)]
-        field.sort(key=lambda found: -found.noise_dbm)
-        leaders = {found.entry.constellation.order: found for found in reversed(field)}
+        entrants = [self._moved(entry, richest, True, top_dbm, steps=90) for entry in starts(bits)]
+        entrants.sort(key=lambda found: -found.noise_dbm)
+        leaders = {found.entry.constellation.order: found for found in reversed(entrants)}
         finalists = []
-        for found in dict.fromkeys([*field[:3], *leaders.values()]):
+        for found in dict.fromkeys([*entrants[:3], *leaders.values()]):
             found = self._moved(found.entry, richest, True, top_dbm, found.at, steps=240)
             entry, esn0_db = found.entry, required_esn0_db(found.entry.constellation, bits)
             labelled = relabel(entry.constellation, esn0_db, limit="mean", restarts=4)

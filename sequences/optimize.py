@@ -200,11 +200,7 @@ class Optimize(TotalDegradation):
         signal, keys = Signal(settings, constellation), {"code_rate": entry.rate}
         input_dbm = min(input_dbm, self._top_dbm(rig))
         if method in ("none", "static"):  # their peaks are never cut
-            headroom_db = 1.5 * (method == "static")
-            ceiling_dbm = rig.ceiling_dbm(shaped(signal, None), settings.frequency_hz)
-            input_dbm = min(
-                input_dbm, ceiling_dbm if math.isinf(twin.peak_dbm) else ceiling_dbm - headroom_db
-            )
+            input_dbm = min(input_dbm, rig.ceiling_dbm(shaped(signal, None), settings.frequency_hz))
         setup = Setup(
             signal, method, Drive("input_dbm", input_dbm), self._design_esn0_db(keys, signal)
         )

@@ -146,7 +146,7 @@ class Probe:
     def _feed(self, frequency_hz: Reals) -> IQ:
         feed = self.rig.feed(self.frequency_hz)
         response = np.ones(frequency_hz.size, complex) if feed is None else feed(frequency_hz)
-        return response / np.abs(response[np.abs(frequency_hz).argmin()])
+        return response / float(np.abs(response[np.abs(frequency_hz).argmin()]))
 
     def twin(self, like: Waveform, input_dbm: float, rng: np.random.Generator) -> Twin:
         """Fit a twin at this mean input, on noise with the spectrum of `like`.
@@ -171,11 +171,11 @@ class Probe:
         fed = scipy.fft.fft(x, norm="forward") * self._feed(scipy.fft.fftfreq(x.size, 1 / rate_hz))
         x = x * math.sqrt(10 ** (shot.input_dbm / 10) / total_power(fed))
         model = fit_model(x, y, kind=Cascade.kind, sample_rate_hz=rate_hz, cyclic=True).model
+        model = replace(model, scales_dbm=(0.0, 0.0))
         assert isinstance(model.core, Cascade)
         cycles, feed = np.linspace(*model.band, 129), None
         if self.rig.feed(self.frequency_hz) is not None:
             feed = Response(cycles, self._feed(cycles * rate_hz))
-        model = replace(model, scales_dbm=(0.0, 0.0))
         return Twin(model, model.core, input_dbm, self.peak_dbm(like), feed)
 
 

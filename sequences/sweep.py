@@ -1,13 +1,11 @@
 """The modulated sweep: every combination of signal, predistorter, drive and noise."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..dsp.arrays import Traces
 from ..dsp.constellations import Constellation, named_constellation
 from ..dsp.errors import InputError, suggest
 from ..dsp.fec.codes import rate_value
@@ -19,20 +17,29 @@ from ..dsp.predistort import (
     Predistorter,
     StaticPredistorter,
 )
-from ..dsp.receive import Reception
 from ..dsp.waveform import Waveform
 from ..instruments.formats import load_constellation
 from ..instruments.models import load_predistorter, model_file, predistorter_file
-from ..instruments.rig import Levels, Rig
+from ..instruments.rig import Rig
 from ..instruments.settings import SettingsFile, blame
 from .coding import Coding, coding_for
-from .drive import DRIVE_KEYS, LEVELLED_DB, Drive, Shot, drive_to
+from .drive import DRIVE_KEYS, Drive, drive_to
 from .known import Known
-from .learning import Training
+from .learning import Training, playable
 from .modulated import acpr_channels, measure_shot, with_noise
 from .probing import Probe, range_warnings
 from .sequence import Point, Result, Row, Sequence
 from .signal import Signal, SignalSettings, Stream
+from .sweep_rows import (
+    Acquired,
+    Setup,
+    levels_row,
+    listed,
+    measured_center_hz,
+    noise_row,
+    row_warnings,
+    scaled,
+)
 from .sweep_settings import NOISE_KEYS, Axes, SweepSettings
 from .training import (
     METHODS,
@@ -41,9 +48,10 @@ from .training import (
     Trainer,
     check_made_for,
     demodulate,
-    playable,
     shaped,
 )
+
+__all__ = ["Acquired", "Setup", "Sweep"]
 
 _DISTORTION_DB = 0.7  # about what a well predistorted link needs above a linear one
 # The receiver's own estimates of these would hide the plan's values.
@@ -56,41 +64,25 @@ ber_high ber_theory bit_errors bits ser ser_low ser_high symbol_errors slips off
 measured_symbol_rate_hz received_symbols distinct_symbols papr_db papr_1e3_db papr_1e4_db
 input_papr_db acpr_db acpr_lower_db acpr_upper_db occupied_bandwidth_hz fer fer_low fer_high frames
 frame_errors coded_ber coded_ber_low coded_ber_high coded_bits coded_bit_errors ldpc_iterations
+phase_variance twin_nmse_db
 """
-
-
-@dataclass(frozen=True)
-class Setup:
-    """All that decides a capture. Points that differ only in their noise share one."""
-
-    signal: Signal
-    predistortion: str
-    drive: Drive
-    design_esn0_db: float = QUIET_ESN0_DB  # what a dynamic or block predistorter is trained for
-
-
-@dataclass(frozen=True, eq=False)
-class Acquired:
-    """A capture without added noise, and how it came about."""
-
-    setup: Setup
-    shot: Shot
-    levels: Levels
-    target_dbm: float | None
-    predistorter: Predistorter | None
-    training: Training | None
-    notes: tuple[str, ...] = ()
-    measured: dict[float, tuple[Row, Traces]] = field(default_factory=dict)  # by centre frequency
 
 
 class Sweep(Sequence):
     """EVM, BER, ACPR and the amplifier's curves, at each point of a grid."""
 
-    settings_model = SweepSettings
+    settings_model: ClassVar[type[SweepSettings]] = SweepSettings
     settings: SweepSettings
     figures = tuple(_FIGURES.split())
     labels = ("case", "repeat", "locked", "blind", *Axes.model_fields)
-    headline = ("ibo_db", "obo_db", "evm_rms_pct", "mer_db", "ber", "acpr_db")
+    headline: ClassVar[tuple[str, ...]] = (
+        "ibo_db",
+        "obo_db",
+        "evm_rms_pct",
+        "mer_db",
+        "ber",
+        "acpr_db",
+    )
 
     def __init__(self, settings: SweepSettings, file: SettingsFile) -> None:
         super().__init__(settings, file)
@@ -255,7 +247,7 @@ class Sweep(Sequence):
             sent = self._trimmed.get(setup, whole)
         else:
             sent = playable(probe, predistorter, whole, training.input_dbm)
-            if target_dbm is None and not probe.allows(sent, training.input_dbm):
+            if predistorter and target_dbm is None and not probe.allows(sent, training.input_dbm):
                 training = replace(training, predistorter=None, outcome="rating")
                 predistorter, sent = None, (whole := shaped(signal, None))
         rig.reseed(signal.seed(Stream.RIG))
@@ -274,8 +266,8 @@ class Sweep(Sequence):
     def analyse(self, point: Point, acquired: Acquired) -> Result:
         signal, shot, training = acquired.setup.signal, acquired.shot, acquired.training
         settings, labels, capture = signal.settings, signal.labels(), shot.capture
-        row = point.keys | self._planned(point, acquired) | _levels(acquired)
-        row |= _noise_levels(point.keys, row["obo_db"], self._bits(point.keys, signal))
+        row = point.keys | self._planned(point, acquired) | levels_row(acquired)
+        row |= noise_row(point.keys, row["obo_db"], self._bits(point.keys, signal))
         if (esn0_db := row["esn0_db"]) is not None and math.isfinite(esn0_db):
             rate_hz, rng = settings.symbol_rate_hz, signal.rng(Stream.NOISE)
             capture = with_noise(capture, esn0_db=esn0_db, symbol_rate_hz=rate_hz, rng=rng)
@@ -283,12 +275,17 @@ class Sweep(Sequence):
                 row["ber_theory"] = float(awgn_ber(signal.constellation, np.array([esn0_db]))[0])
         analysis = self.settings.analysis
         got = demodulate(
-            signal, capture.samples, capture.sample_rate_hz, labels, analysis.equalizer
+            signal,
+            capture.samples,
+            capture.sample_rate_hz,
+            labels,
+            analysis.equalizer,
+            analysis.detector,
         )
         received = {_RENAMED.get(key, key): value for key, value in got.figures.items()}
         row |= {key: value for key, value in received.items() if key not in row}
         row["distinct_symbols"] = min(signal.distinct_symbols, row["received_symbols"] or 0)
-        center_hz = _center_hz(got, settings.symbol_rate_hz)
+        center_hz = measured_center_hz(got, settings.symbol_rate_hz)
         if center_hz not in acquired.measured:
             acquired.measured[center_hz] = measure_shot(
                 shot, settings, analysis, center_hz=center_hz
@@ -308,7 +305,7 @@ class Sweep(Sequence):
         symbols = signal.constellation.points[labels]
         recordings: dict[str, Any] = {"sent": shot.sent, "symbols": symbols, "capture": capture}
         stages = [asdict(stage) for stage in got.stages]
-        return Result(row, traces, stages, _warnings(row, acquired, got), values, recordings)
+        return Result(row, traces, stages, row_warnings(row, acquired, got), values, recordings)
 
     def _known(self, acquired: Acquired) -> Known | None:
         analysis = self.settings.analysis
@@ -348,25 +345,26 @@ class Sweep(Sequence):
         channels = [acpr_channels(signal, self.settings.analysis) for signal in signals]
         rates = [self._code_rate(keys, setup.signal) for keys, setup in self._plan]
         signal = {
-            "Constellation": _listed(s.constellation for s in signals),
-            "Symbol rate": _listed(_scaled(s.symbol_rate_hz, "Bd") for s in signals),
-            "Roll-off": _listed(f"{s.rolloff:g}" for s in signals),
-            "Symbols in the loop": _listed(f"{s.symbols:,}" for s in signals),
-            "Data": _listed(f"{s.data}, seed {s.seed}" for s in signals),
-            "Carrier": _listed(_scaled(s.frequency_hz) for s in signals if s.frequency_hz),
-            "Sample rate": _listed(_scaled(s.sample_rate_hz) for s in self._signals.values()),
-            "Predistortion": _listed(setup.predistortion for _, setup in self._plan),
-            "Code rate": _listed(f"{rate:.4g}" for rate in rates if set(rates) != {1}),
+            "Constellation": listed(s.constellation for s in signals),
+            "Symbol rate": listed(scaled(s.symbol_rate_hz, "Bd") for s in signals),
+            "Roll-off": listed(f"{s.rolloff:g}" for s in signals),
+            "Symbols in the loop": listed(f"{s.symbols:,}" for s in signals),
+            "Data": listed(f"{s.data}, seed {s.seed}" for s in signals),
+            "Carrier": listed(scaled(s.frequency_hz) for s in signals if s.frequency_hz),
+            "Sample rate": listed(scaled(s.sample_rate_hz) for s in self._signals.values()),
+            "Predistortion": listed(setup.predistortion for _, setup in self._plan),
+            "Code rate": listed(f"{rate:.4g}" for rate in rates if set(rates) != {1}),
         }
         decoded = any(self._codings.values())
         noisy = any(keys.keys() & set(NOISE_KEYS) for keys, _ in self._plan)
         analysis = {
             "Equaliser": self.settings.analysis.equalizer,
+            "Detector": "phase-noise" * (self.settings.analysis.detector != "nearest"),
             "EVM and BER": "against the sent symbols, uncoded",
             "Decoder": f"DVB-S2 LDPC and BCH, after {self._known_receiver()}" * decoded,
-            "ACPR offset": _listed(_scaled(c["offset_hz"]) for c in channels),
-            "ACPR main width": _listed(_scaled(c["width_hz"]) for c in channels),
-            "ACPR adjacent width": _listed(_scaled(c["adjacent_width_hz"]) for c in channels),
+            "ACPR offset": listed(scaled(c["offset_hz"]) for c in channels),
+            "ACPR main width": listed(scaled(c["width_hz"]) for c in channels),
+            "ACPR adjacent width": listed(scaled(c["adjacent_width_hz"]) for c in channels),
             "Noise": "added in software, after power and spectrum are measured" if noisy else "",
         }
         groups = {"Signal": signal, "Analysis": analysis}
@@ -377,62 +375,3 @@ class Sweep(Sequence):
         equaliser = f"{analysis.taps}-tap T/2 least-squares" if analysis.taps > 1 else "no"
         centres = "nominal points" if analysis.demapper == "nominal" else "measured centroids"
         return f"{equaliser} equaliser on known data, and a Gaussian demapper on the {centres}"
-
-
-def _center_hz(got: Reception, symbol_rate_hz: float) -> float:
-    """Return the measured carrier, rounded so that added noise does not move the channels."""
-    step_hz = symbol_rate_hz / 4000
-    return float(round((got.figures["offset_hz"] or 0) / step_hz) * step_hz if got.locked else 0)
-
-
-def _levels(acquired: Acquired) -> Row:
-    shot, levels, target_dbm = acquired.shot, acquired.levels, acquired.target_dbm
-    output_dbm, ibo_db = shot.output_dbm, levels.ibo_db(shot.input_dbm)
-    return {
-        # Rounded, so that a planned 12 dB does not come back as 12.000000000000002.
-        "ibo_db": ibo_db and round(ibo_db, 9),
-        "obo_db": levels.obo_db(output_dbm),
-        "input_dbm": round(shot.input_dbm, 9),
-        "output_dbm": output_dbm,
-        "gain_db": output_dbm - shot.input_dbm,
-        "levelled": None if target_dbm is None else abs(output_dbm - target_dbm) <= LEVELLED_DB,
-        "calibrated": shot.capture.calibrated,
-        "clipped": shot.capture.clipped,
-    }
-
-
-def _noise_levels(keys: Row, obo_db: float | None, bits: float) -> Row:
-    """Return Es/N0, Eb/N0 and PSNR from whichever one the plan gives."""
-    key = next((key for key in NOISE_KEYS if key in keys), None)
-    if key is None:
-        return dict.fromkeys(NOISE_KEYS)
-    above_db = {"esn0_db": 0.0, "ebn0_db": -10 * math.log10(bits), "psnr_db": obo_db}
-    esn0_db = keys[key] - above_db[key]
-    found = {name: None if above is None else esn0_db + above for name, above in above_db.items()}
-    return found | {key: keys[key]}
-
-
-def _warnings(row: Row, acquired: Acquired, got: Reception) -> list[str]:
-    found = [*got.warnings, *acquired.notes, acquired.training and acquired.training.warning]
-    if not got.locked:
-        found.append(f"The receiver did not lock. {got.failure}")
-    if row.get("frames") == 0:
-        found.append("No whole frame was decoded. Send more symbols, or add noise to the plan.")
-    if row["clipped"]:
-        found.append("The capture is clipped. Lower the level at the receiver.")
-    if row["levelled"] is False:
-        found.append(
-            f"The output reached {row['output_dbm']:+.2f} dBm, not {acquired.target_dbm:+.2f}. The "
-            "amplifier or its ratings allow no more with this signal. Ask for less."
-        )
-    return [warning for warning in found if warning]
-
-
-def _listed(texts: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(texts))
-    return "; ".join(distinct if len(distinct) <= 6 else [*distinct[:4], "…", distinct[-1]])
-
-
-def _scaled(value: float, unit: str = "Hz") -> str:
-    step = min(max(int(math.log10(value) // 3), 0), 3)
-    return f"{value / 1000**step:.10g} {('', 'k', 'M', 'G')[step]}{unit}"

@@ -51,6 +51,7 @@ class PredistortionSettings(Settings):
 
 class AnalysisSettings(Settings):
     equalizer: Name[Literal["cma+sdd", "cma+dd", "cma", "none"]] = "cma+sdd"
+    detector: Name[Literal["nearest", "phase-noise"]] = "nearest"
     demapper: Name[Literal["nominal", "centroid"]] = "nominal"
     acpr_offset_hz: Hertz | None = None
     acpr_width_hz: Hertz | None = None

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
@@ -38,10 +38,10 @@ class DegradationSettings(SweepSettings):
 class TotalDegradation(Sweep):
     """A sweep of the drive, which finds at each point the noise that the link just bears."""
 
-    settings_model = DegradationSettings
+    settings_model: ClassVar[type[SweepSettings]] = DegradationSettings
     figures = (*Sweep.figures, *_FIGURES)
-    summary_figures = tuple(f"best_{key}" for key in _BEST)
-    headline: tuple[str, ...] = ("ibo_db", "obo_db", "mer_db", "acpr_db", *_INTERVALS)  # type: ignore[misc]
+    summary_figures: ClassVar[tuple[str, ...]] = tuple(f"best_{key}" for key in _BEST)
+    headline: ClassVar[tuple[str, ...]] = ("ibo_db", "obo_db", "mer_db", "acpr_db", *_INTERVALS)
 
     def __init__(self, settings: SweepSettings, file: SettingsFile) -> None:
         self._linear: dict[Coding, tuple[float, float, float]] = {}
@@ -81,7 +81,7 @@ class TotalDegradation(Sweep):
     def analyse(self, point: Point, acquired: Acquired) -> Result:
         result, signal = super().analyse(point, acquired), acquired.setup.signal
         bits, levels = self._bits(point.keys, signal), acquired.levels
-        row = result.row | dict.fromkeys(_FIGURES) | {"bits_per_symbol": bits}
+        row: Row = result.row | dict.fromkeys(_FIGURES) | {"bits_per_symbol": bits}
         row |= {"criterion": self.settings.fec.criterion}
         if acquired.shot.capture.clipped:
             return replace(result, row=row)
@@ -89,7 +89,7 @@ class TotalDegradation(Sweep):
             warning = "No power is enough: the signal is lost, or too distorted for this code rate."
             return replace(result, row=row, warnings=[*result.warnings, warning])
         psnr_db = reference_dbm(levels) - needed.noise_dbm
-        esn0_db = row["output_dbm"] - needed.noise_dbm
+        esn0_db = acquired.shot.output_dbm - needed.noise_dbm
         for key, value in zip(_INTERVALS, (psnr_db - needed.linear_esn0_db, psnr_db), strict=True):
             row |= {key: value, f"{key}_low": value - needed.below_db}
             row |= {f"{key}_high": value + needed.above_db}
@@ -139,8 +139,8 @@ def best_points(rows: list[Row], keys: list[str]) -> list[Row]:
     Rows that agree in `keys` make a curve. `bracketed` says that it rises on both sides.
     """
     curves: dict[str, list[int]] = {}
-    for index, row in enumerate(rows):
-        curves.setdefault(repr([row.get(key) for key in keys]), []).append(index)
+    for number, row in enumerate(rows):
+        curves.setdefault(repr([row.get(key) for key in keys]), []).append(number)
     groups = []
     for indices in curves.values():
         group = {key: rows[indices[0]].get(key) for key in keys}

@@ -19,14 +19,15 @@ from ..dsp.predistort import (
     StaticPredistorter,
 )
 from ..dsp.predistort.block import solve_block
-from ..dsp.predistort.equalised import TAPS, Band, sums_by, total_power
+from ..dsp.predistort.equalised import TAPS, Band, total_power
 from ..dsp.predistort.link import Chain, Link
-from ..dsp.predistort.sample import Learner, inverse_curve
+from ..dsp.predistort.sample import inverse_curve
 from ..dsp.receive import Reception, receive
+from ..dsp.twin.curves import sums_by
 from ..dsp.waveform import Waveform
 from ..instruments.rig import Rig
-from .drive import Drive, drive_to
-from .learning import Round, Training, learn
+from .drive import Drive
+from .learning import SHORT_SAMPLES, Round, Training, learn, learn_samples, levelled, playable
 from .probing import NoTwin, Probe, Twin
 from .signal import MAX_SAMPLES, Signal, Stream
 from .sweep_settings import PredistortionSettings
@@ -34,14 +35,17 @@ from .sweep_settings import PredistortionSettings
 METHODS = ("none", "static", "dynamic", "dynamic5", "inverse", "sample", "block")
 SPANS = {"dynamic": 3, "dynamic5": 5}
 QUIET_ESN0_DB = 30.0  # the noise that is designed for where the plan has no code
-_LEVELLINGS = 5
 _DYNAMIC_STEPS = 300
 _REFINEMENTS = 6
-_SHORT_SAMPLES = 1 << 16
 
 
 def demodulate(
-    signal: Signal, samples: IQ, sample_rate_hz: float, labels: Ints, equalizer: str
+    signal: Signal,
+    samples: IQ,
+    sample_rate_hz: float,
+    labels: Ints,
+    equalizer: str,
+    detector: str = "nearest",
 ) -> Reception:
     """Receive a capture of known data: blindly, or else trained on that data."""
     return receive(
@@ -51,6 +55,7 @@ def demodulate(
         rolloff=signal.settings.rolloff,
         constellation=signal.constellation,
         equalizer=equalizer,
+        detector=detector,
         reference=labels,
         train=True,
     )
@@ -103,87 +108,6 @@ def check_made_for(predistorter: Predistorter, signal: Signal) -> None:
             )
 
 
-def playable(
-    probe: Probe, predistorter: Predistorter | None, sent: Waveform, input_dbm: float
-) -> Waveform:
-    """Cut the peaks that a predistorter put above the rig's ratings. Static points stay exact."""
-    if predistorter is None or isinstance(predistorter, StaticPredistorter):
-        return sent
-    return probe.trimmed(sent, input_dbm)
-
-
-def levelled(
-    probe: Probe,
-    drive: Drive,
-    train: Callable[[float, Training], Training],
-    waveform: Callable[[Any], Waveform],
-) -> Training:
-    """Train at a fixed drive. Where the output is levelled, level anew and train on."""
-    done = Training(None, [], "converged")
-    if drive.target_dbm(probe.rig) is None:
-        input_dbm = drive.input_dbm(probe.rig)
-        return replace(train(input_dbm, done), input_dbm=input_dbm)
-    for _ in range(_LEVELLINGS):
-        sent = playable(probe, done.predistorter, waveform(done.predistorter), done.input_dbm)
-        input_dbm = drive_to(probe.rig, sent, drive, probe.frequency_hz).input_dbm
-        if abs(input_dbm - done.input_dbm) < 0.03:
-            break
-        found = train(input_dbm, done)
-        done = replace(found, rounds=done.rounds + found.rounds, input_dbm=input_dbm)
-    return done
-
-
-def learn_samples(
-    probe: Probe,
-    twin: Twin,
-    plain: Waveform,
-    input_dbm: float,
-    start: SamplePredistorter | None,
-    rule: PredistortionSettings,
-    figures: Callable[[IQ], dict[str, float]] = lambda output: {},
-) -> Training:
-    """Train a memory polynomial by iterative learning."""
-    learner = Learner(twin.core, plain, drive=twin.level(input_dbm), peak=twin.peak)
-    x = learner.wanted
-
-    def attempt(trial: SamplePredistorter, sent: Waveform) -> Round | None:
-        if (y := probe.observe(sent, input_dbm, x)) is None:
-            return None
-        score_db = learner.score_db(y)
-        return Round(
-            score_db, lambda: learner.improved(trial, sent.samples, y, rule.step), figures(y)
-        )
-
-    first = learner.fitted(start(plain).samples if start else x, input_dbm)
-    return learn(
-        probe,
-        input_dbm,
-        first,
-        lambda p: probe.trimmed(p(plain), input_dbm),
-        attempt,
-        rule.iterations,
-    )
-
-
-def linearise(
-    rig: Rig, waveform: Waveform, drive: Drive, *, frequency_hz: float | None = None
-) -> Training:
-    """Train a memory polynomial for any looped waveform, such as OFDM, on an open rig."""
-    if not 4096 <= waveform.samples.size <= 4 * _SHORT_SAMPLES:
-        raise InputError(
-            f"The waveform has {waveform.samples.size:,} samples. Train on a loop of 4,096 to "
-            f"{4 * _SHORT_SAMPLES:,}; the predistorter then takes any length."
-        )
-    probe, rule, twins = Probe(rig, frequency_hz), PredistortionSettings(), list[Twin]()
-
-    def train(input_dbm: float, start: Training) -> Training:
-        if not twins or abs(twins[-1].input_dbm - input_dbm) > 1:
-            twins.append(probe.twin(waveform, input_dbm, np.random.default_rng(0)))
-        return learn_samples(probe, twins[-1], waveform, input_dbm, start.predistorter, rule)
-
-    return levelled(probe, drive, train, lambda found: found(waveform) if found else waveform)
-
-
 @dataclass(eq=False)
 class Trainer:
     """Trains any method for one signal. The dynamic and block ones aim at `esn0_db`.
@@ -210,7 +134,7 @@ class Trainer:
     @cached_property
     def _short(self) -> Ints:
         """As much of the training data as a twin or a polynomial needs."""
-        count = _SHORT_SAMPLES * self.signal.settings.symbols // self.signal.length
+        count = SHORT_SAMPLES * self.signal.settings.symbols // self.signal.length
         return self._labels[: max(count, 1024)]
 
     def train(self, method: str, drive: Drive) -> Training:
@@ -280,6 +204,10 @@ class Trainer:
         rounds: int,
     ) -> Training:
         def waveform(trial: Predistorter) -> Waveform:
+            # A static one's peaks are never cut, so the signal's own data must pass the guard too.
+            static = isinstance(trial, StaticPredistorter)
+            if static and not self._probe.allows(own := shaped(self.signal, trial), input_dbm):
+                return own
             return playable(self._probe, trial, predistorted(self.signal, trial, labels), input_dbm)
 
         return learn(self._probe, input_dbm, first, waveform, attempt, rounds)
@@ -335,7 +263,7 @@ class Trainer:
         self.rig.off()
         first, second = band.lines(outputs[0]) / scale, band.lines(outputs[1]) / scale
         missed = (first + second) / 2 - expected
-        noise, whole = (total_power(z * band.pulse) for z in ((first - second) / 2, missed))
+        noise, whole = (float(power(z * band.pulse).sum()) for z in ((first - second) / 2, missed))
         share = max(1 - noise / whole, 0) if whole else 0
         chain.residual = share * missed
         sinr_db = band.equalise(first, wanted, chain.n0).sinr_db

@@ -10,13 +10,15 @@ import numpy as np
 from ..arrays import IQ, Ints, Reals, mean_power
 from ..constellations import Constellation
 from ..receive.demap import llrs
-from .equalised import Band, sums_by
+from ..twin.curves import sums_by
+from .equalised import Band
 
 DemapperName = Literal["nominal", "centroid"]
 Demapper = Callable[[IQ, float], Reals]  # noisy symbols and the added variance give LLRs
 
 _PRIOR = 4  # symbols' worth of trust in the nominal point and the common spread
 _DRAWS, _LEAST_SAMPLES = 8, 1 << 17
+_RUN = 8  # neighbours share their distortion, so the scatter is taken between runs of symbols
 _PIECE = 1 << 18  # symbols times points
 
 
@@ -117,7 +119,7 @@ def needed_noise(
     signs = (
         2 * constellation.bits_from_labels(labels).reshape(labels.size, -1).astype(np.float32) - 1
     )
-    counts, priors = np.bincount(labels, minlength=constellation.order), constellation.priors
+    priors, run = constellation.priors, labels.size // _RUN * _RUN
     entropy = float(-priors @ np.log2(priors))
 
     def surplus(noise_db: float) -> tuple[float, float]:
@@ -128,7 +130,8 @@ def needed_noise(
             wrong = demap(clean + math.sqrt(variance) * draw, variance) * signs
             doubt = np.maximum(wrong, 0) + np.log1p(np.exp(-np.minimum(np.abs(wrong), 60)))
             lost += doubt @ np.ones(signs.shape[1], np.float32) / (draws * math.log(2))
-        return entropy - float(lost.mean()) - bits, float(lost.std()) / math.sqrt(counts.sum())
+        runs = lost[:run].reshape(-1, _RUN).mean(axis=1)
+        return entropy - float(lost.mean()) - bits, float(runs.std()) / math.sqrt(runs.size)
 
     at, (value, error), slope = 0.0, surplus(0.0), -0.25
     for _ in range(20):

@@ -11,9 +11,9 @@ import numpy as np
 from ..arrays import IQ, Ints
 from ..constellations import Constellation
 from ..errors import InputError
+from ..twin.curves import sums_by
 from ..twin.plain import from_pairs, to_pairs, undamaged
 from .descent import Adam
-from .equalised import sums_by
 from .link import Chain
 from .static import MadeFor, read_constellation
 

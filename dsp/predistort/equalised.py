@@ -109,12 +109,6 @@ class Equalised:
         return 10 * math.log10(mean_power(self.wanted) / max(error, 1e-15))
 
 
-def sums_by(index: Ints, values: IQ, size: int) -> IQ:
-    """Return the sum of the values that have each index."""
-    sums: IQ = np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)
-    return sums
-
-
 def total_power(lines: IQ) -> float:
     """Return the mean power of the signal that has these lines."""
     return float(power(lines).sum())

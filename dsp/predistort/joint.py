@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import IQ, Ints, mean_power
 from ..constellations import Constellation
 from ..metrics.information import equivocation, required_esn0_db
+from ..twin.curves import sums_by
 from .descent import minimise
-from .equalised import sums_by
 from .link import Chain
 
 Freedom = Literal["none", "static", "block"]  # no symbol moves; each label does; each symbol does

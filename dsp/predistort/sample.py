@@ -57,7 +57,7 @@ class SamplePredistorter:
     def __call__(self, waveform: Waveform, /) -> Waveform:
         """Return the loop to send in place of this one, at the same mean power."""
         self.check_rate(waveform.sample_rate_hz)
-        x = waveform.samples.astype(np.complex128)
+        x: IQ = waveform.samples.astype(np.complex128)
         if not (rms := math.sqrt(mean_power(x))):
             raise InputError("The waveform is silent, so it has no level. Give a signal.")
         x = x / rms if self.reach is None else cancel_peaks(x / rms, self.reach)
@@ -91,7 +91,8 @@ def _in_band(x: IQ) -> Reals:
     cycles, share = density(x, min(1024, x.size // 16))
     typical = share @ share  # the density where most of the power lies
     inside = np.clip(4 * share / typical - 0.02, 0, 1)
-    return np.interp(scipy.fft.fftfreq(x.size), cycles, inside)
+    weight: Reals = np.interp(scipy.fft.fftfreq(x.size), cycles, inside)
+    return weight
 
 
 def cancel_peaks(x: IQ, level: float) -> IQ:
@@ -149,7 +150,7 @@ class Learner:
     def __init__(
         self, twin: Cascade, waveform: Waveform, *, drive: float, peak: float | None
     ) -> None:
-        x = waveform.samples.astype(np.complex128)
+        x: IQ = waveform.samples.astype(np.complex128)
         ideal = inverse_curve(twin, waveform, drive=drive, peak=peak, input_dbm=0)
         self._reach = max(_HEADROOM * ideal.crest, _LEAST_REACH)
         x = cancel_peaks(x / math.sqrt(mean_power(x)), self._reach)

@@ -275,5 +275,5 @@ def _steadied(x: IQ, z: IQ) -> IQ:
     wander = phase - phase.mean()
     if blocks < 8 or wander[1:] @ wander[:-1] <= min(4 / math.sqrt(blocks), 0.6) * wander @ wander:
         return steady
-    steady = z * np.exp(-1j * np.interp(np.arange(z.size), middles, phase))
-    return steady
+    tracked: IQ = z * np.exp(-1j * np.interp(np.arange(z.size), middles, phase))
+    return tracked

@@ -200,7 +200,8 @@ class _Problem:
 
     def _after(self, model: Cascade) -> IQ:
         gain = model.after.gain.astype(np.complex64)
-        return gain.real @ self.after + 1j * (gain.imag @ self.after)
+        response: IQ = gain.real @ self.after + 1j * (gain.imag @ self.after)
+        return response
 
     def reknotted(self, model: Cascade, count: int) -> Cascade:
         """Spread the curve's knots over the levels that now reach it."""
@@ -233,8 +234,8 @@ class _Problem:
         error = (self.y - _up(bent * after, 1)) * self.used
         rows = np.vstack([a + b, c, d, 1j * (a - b), 1j * c, 1j * d, error], dtype=np.complex64)
         real = rows.view(np.float32)
-        products = sum(
-            (piece @ piece.T).astype(np.float64)
-            for piece in np.array_split(real, real.shape[1] // 2048 + 1, axis=1)
-        ) / np.float64(self.energy)
+        products = np.zeros((len(real), len(real)))
+        for piece in np.array_split(real, real.shape[1] // 2048 + 1, axis=1):
+            products += piece @ piece.T  # short sums, for the sake of single precision
+        products /= self.energy
         return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])

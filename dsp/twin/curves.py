@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
-from ..arrays import IQ, Reals, power
+from ..arrays import IQ, Ints, Reals, power
 from ..channel import Rapp, Saleh
 from .plain import from_pairs, rising, to_pairs
 
@@ -113,13 +113,19 @@ def fit_curve(x: IQ, y: IQ, count: int, smoothing: float) -> Curve:
     return Curve(knots, np.linalg.solve(gram + 1e-13 * np.eye(count), basis.T @ (weight * gain)))
 
 
+def sums_by(index: Ints, values: IQ, size: int) -> IQ:
+    """Return the sum of the values that have each index."""
+    sums: IQ = np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)
+    return sums
+
+
 def _binned(x: IQ, y: IQ, bins: int) -> tuple[Reals, IQ, Reals]:
     """Return each narrow range of |x|: its level, least-squares gain and share of the power."""
     r, product = np.abs(x), y * x.conj()
     index = (r * (bins / r.max())).astype(np.intp)
     energy = np.bincount(index, r**2)
     kept = energy > 0
-    sums = np.bincount(index, product.real) + 1j * np.bincount(index, product.imag)
+    sums = sums_by(index, product, energy.size)
     level = np.bincount(index, r**3)[kept] / energy[kept]
     return level, sums[kept] / energy[kept], energy[kept] / energy.sum()
 

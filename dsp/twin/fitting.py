@@ -9,7 +9,7 @@ from ..arrays import IQ, Reals, mean_power, power
 from ..errors import InputError, suggest
 from .align import MARGIN, Alignment, coherence, continued, find_alignment, overlap, refine
 from .cascade import Cascade, fit_cascade, occupied
-from .curves import Curve, fit_curve, fit_formula
+from .curves import fit_curve, fit_formula
 from .model import CORES, Core, Model
 from .polynomial import Polynomial, fit_polynomial, make_terms, products
 

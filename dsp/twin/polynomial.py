@@ -52,7 +52,8 @@ class Polynomial:
         delay = np.where(order == MIXED, 2 * lag - at, lag)
         turned = self.coefficients * np.exp(-2j * np.pi * cycles * delay)
         gain: IQ = chebvander(2 * r - 1, order.max())[:, order[order >= 0]] @ turned[order >= 0]
-        return gain + r**2 * turned[order == MIXED].sum()
+        gain += r**2 * turned[order == MIXED].sum()
+        return gain
 
     @cached_property
     def _slope(self) -> float:
@@ -107,14 +108,18 @@ def make_terms(size: int, stride: int = 1) -> Ints:
         for shift in range(-shifts, shifts + 1)
         for k in range(1, cross_order + 1)
     ]
-    return np.array(list(dict.fromkeys(terms))) * [stride, stride, 1]
+    return _spaced(list(dict.fromkeys(terms)), stride)
 
 
 def mixed_terms(stride: int = 1) -> Ints:
     """Return the cubic terms that a filter before the curve makes, and a plain GMP lacks."""
     shifts = (-3, -2, -1, 1, 2, 3)
     terms = [(m, m + shift, MIXED) for m in range(-1, 3) for shift in shifts]
-    return np.array(terms) * [stride, stride, 1]
+    return _spaced(terms, stride)
+
+
+def _spaced(terms: list[tuple[int, int, int]], stride: int) -> Ints:
+    return np.array([(lag * stride, at * stride, order) for lag, at, order in terms])
 
 
 def columns(x: IQ, terms: Ints, start: int, count: int) -> IQ:
