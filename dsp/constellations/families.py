@@ -14,7 +14,9 @@ def gray(index: Ints) -> Ints:
 
 def label_bits(order: int, least: int = 2, most: int = MAX_ORDER) -> int:
     """Return log2 of an order, refusing one that is no power of two or out of range."""
-    if order < least or order & (order - 1):
+    if order < least:
+        raise InputError(f"The order is {order}. Give a power of two, {least} or more.")
+    if order & (order - 1):
         raise InputError(
             f"The order is {order}, but labels need a power of two. Give one, {least} or more."
         )

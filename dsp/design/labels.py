@@ -30,7 +30,9 @@ def ring_labels(sizes: Sequence[int], *, start: int = 0, sectors: int = 2) -> li
     >>> [ring.tolist() for ring in ring_labels([2, 6])]
     [[0, 4], [1, 3, 2, 6, 7, 5]]
     """
-    if not sizes or any(size < 2 or size % 2 for size in sizes):
+    if not sizes:
+        raise InputError("There are no rings. Give their sizes, such as 4+12+16.")
+    if any(size < 2 or size % 2 for size in sizes):
         raise InputError(
             f"The ring sizes are {list(sizes)}, but only a ring of even size can be Gray: an odd "
             "one cannot. Give even sizes, 2 or more."
