@@ -109,7 +109,7 @@ def _ascend(
     rng, start = np.random.default_rng([seed, index]), starts[index % len(starts)]
     points, spacing = start, 1 / math.sqrt(start.size)
     momentum, size = np.zeros_like(points), np.zeros(points.size)
-    boldness = 0.08 * (1 + index // len(starts) % 2 * 2)
+    boldness = 0.15 if index // len(starts) % 2 else 0.5  # small steps can stall on the rings
     for step in range(1, steps + 1):  # Adam, with one scale for both axes of a point
         slope = pragmatic_gradient(points, n0, phase_variance, each=_BATCH // points.size, rng=rng)
         slope -= crowding(points)[1]

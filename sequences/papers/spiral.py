@@ -123,7 +123,7 @@ def free_points(effort: Effort) -> Finding:
     checks, charts = [], []
     cases = [(0.01, 17.0, 17.15, 17.47), (0.1, 22.0, 22.2, 23.21)]
     for variance, esn0_db, goal_db, paper_db in cases[: effort.pick(1, 2, 2)]:
-        restarts, steps = effort.pick((2, 300), (4, 400), (8, 2000))
+        restarts, steps = effort.pick((1, 300), (4, 400), (8, 2000))
         found = phase_noise(64, esn0_db, variance, restarts=restarts, steps=steps, seed=effort.seed)
         what = f"Es/N0 for 5 bits, variance {variance:g} (the paper's best: {paper_db})"
         needed_db = required_esn0_db(found, 5, phase_variance=variance)
