@@ -115,7 +115,11 @@ def test_the_quick_form_of_every_experiment(capsys):
     assert {each["paper"] for each in record["experiments"]} == set(PAPERS)
     checks = [check for each in record["experiments"] for check in each["checks"]]
     assert all(check["why"] for check in checks if check["verdict"] == "differs")
-    assert sum(check["verdict"] in ("matches", "met") for check in checks) >= 0.7 * len(checks)
+    verdicts = {x["name"]: [c["verdict"] for c in x["checks"]] for x in record["experiments"]}
+    for name in "peak-power-32", "spiral-free", "two-radii-papr":  # these need no long run
+        assert set(verdicts[name]) <= {"matches", "met"}, name
+    assert verdicts["spiral-table"] == ["matches"] * 5 + ["differs"]  # the last is the PAPR
+    assert not [c for c in checks if c["source"] == "theory" and c["verdict"] == "differs"]
     page = Path("r/report.html").read_text("utf-8")
     assert "Why it differs" in page and page.count("<figure") >= 35
     assert Path("r/report.pdf").read_bytes().startswith(b"%PDF")
