@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .analysis import analyze
     from .dvbs2 import analyze_dvbs2
+    from .reproduction import reproduce
     from .runner import run
     from .testing import assert_passes
 
-__all__ = ["analyze", "analyze_dvbs2", "assert_passes", "run"]
+__all__ = ["analyze", "analyze_dvbs2", "assert_passes", "reproduce", "run"]
 _HOMES = {
     "analyze": "analysis",
     "analyze_dvbs2": "dvbs2",
     "assert_passes": "testing",
+    "reproduce": "reproduction",
     "run": "runner",
 }
 
