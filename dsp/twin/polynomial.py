@@ -27,7 +27,7 @@ _SIZES = [
 ]
 _RIDGES = 10.0 ** np.arange(-11, -3)
 _CALMS = 10.0 ** np.arange(0, -7, -0.5)
-_CALM_COST = 10 ** (0.1 / 10)
+_CALM_COST = 10 ** (0.05 / 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ def fit_polynomial(
     Size and ridge are those that best predict each part from the others. Then the model is calmed.
     A measured input has no power outside its band, so the fit may put any gain there, and a
     predistorter would diverge. So the model is also asked to answer faint white noise as the
-    curve `plain` does, with as much weight as costs 0.1 dB.
+    curve `plain` does, with as much weight as costs 0.05 dB.
     """
     count = sum(map(len, parts))
     sizes = [make_terms(size, stride) for size in range(len(_SIZES))]
