@@ -18,8 +18,8 @@ from ..dsp.constellations import Constellation
 from ..dsp.errors import InputError
 from ..dsp.receive import Stage, receive
 from ..dsp.transmit.data import prbs_degree
-from ..instruments.formats import Recording, load_constellation, open_recording, write_text
-from ..instruments.formats.files import PathLike
+from ..instruments.formats import Recording, load_constellation, open_recording
+from ..instruments.formats.files import PathLike, write_text
 from ..instruments.formats.levels import clipping_warning, count_clipped
 from ..instruments.formats.reference import read_reference
 from ..instruments.formats.writing import npy_writer

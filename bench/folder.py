@@ -20,8 +20,8 @@ from ..dsp.arrays import Traces
 from ..dsp.errors import InputError
 from ..dsp.waveform import Waveform
 from ..instruments.capture import Capture
-from ..instruments.formats import atomic_write, write_capture, write_text, write_waveform
-from ..instruments.formats.files import PathLike, check_version, reading
+from ..instruments.formats import write_capture, write_waveform
+from ..instruments.formats.files import PathLike, atomic_write, check_version, reading, write_text
 from ..instruments.formats.text import read_json
 from ..instruments.settings import SettingsFile
 from ..sequences.sequence import Result, Row

@@ -6,12 +6,11 @@ from typing import Any
 
 from ..dsp.errors import InputError
 from ..instruments.formats import (
-    atomic_write,
     load_constellation,
-    read_table,
     save_constellation,
-    write_text,
 )
+from ..instruments.formats.files import atomic_write, write_text
+from ..instruments.formats.table import read_table
 from ..instruments.rig import Rig
 from ..instruments.settings import read_settings
 from .runner import Run

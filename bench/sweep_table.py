@@ -7,8 +7,7 @@ import numpy as np
 
 from ..dsp.arrays import Reals
 from ..dsp.errors import InputError
-from ..instruments.formats import Table, read_table
-from ..instruments.formats.table import plain_name
+from ..instruments.formats.table import Table, plain_name, read_table
 from ..reports.document import Document, Point
 from ..sequences.cw import power_figures
 from ..sequences.sequence import Row

@@ -28,7 +28,7 @@ class Status(IntEnum):
 def number(text: str | float) -> float:
     """Parse an option such as 2.4e9, 2.4G or 2.4 GHz."""
     from ...dsp.errors import InputError
-    from ...instruments.formats import parse_number
+    from ...instruments.formats.text import parse_number
 
     try:
         return parse_number(str(text))

@@ -15,12 +15,12 @@ from ampbench.dsp.errors import InputError
 from ampbench.dsp.waveform import Waveform
 from ampbench.instruments.capture import Capture
 from ampbench.instruments.formats import (
-    atomic_write,
     open_recording,
-    parse_number,
     write_capture,
     write_waveform,
 )
+from ampbench.instruments.formats.files import atomic_write
+from ampbench.instruments.formats.text import parse_number
 
 FULL_SCALE = {"ci16": 32768, "ci8": 128, "cu8": 128, "bin": 32768, "wfm": 32768, "wv": 32767}
 
