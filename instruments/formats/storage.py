@@ -45,7 +45,7 @@ class FileBytes:
         data = np.empty(count, np.uint8)
         with reading(self.path) as file:
             file.seek(offset)
-            if file.readinto(data) < count:
+            if file.readinto(data.data) < count:
                 raise damaged(self.path, "it became shorter while it was being read")
         return data
 
