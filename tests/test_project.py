@@ -19,6 +19,7 @@ MAY_IMPORT = {
 }
 HOME = {"matplotlib": "reports", "jinja2": "reports", "typst": "reports"}
 HOME |= {"typer": "bench", "rich": "bench", "sigmf": "instruments", "h5py": "instruments"}
+FOR_DSP = {"numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 SOURCES = [path.relative_to(ROOT) for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")]
 
 
@@ -34,7 +35,7 @@ def forbidden_imports(path, text):
         elif isinstance(node, ast.Import | ast.ImportFrom):
             names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
             for top in (name.split(".")[0] for name in names):
-                foreign = top not in {"numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
+                foreign = top not in FOR_DSP
                 misplaced = top == "ampbench" or HOME.get(top, layer) != layer
                 if misplaced or (layer == "dsp" and foreign):
                     yield top

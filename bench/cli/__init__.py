@@ -1,6 +1,6 @@
 """The `ampbench` command."""
 
-import importlib.util
+import importlib
 import os
 import signal
 import sys
@@ -39,7 +39,6 @@ COMMANDS = [
     "off",
     "emulate",
 ]
-COMMANDS = [name for name in COMMANDS if importlib.util.find_spec(f"{__name__}.{name}")]
 _CLEAN_UP_S = 10.0
 
 
