@@ -52,6 +52,7 @@ class Candidate:
     noise_dbm: float
     margin_db: float
     at: Operating
+    splatter: float
 
     @property
     def merit(self) -> tuple[float, float]:
@@ -107,6 +108,7 @@ class Search:
     margin_db: Callable[[IQ, float], float]
     taps: int
     tried: list[Candidate] = field(default_factory=list)
+    _splatter: float = 0.0  # the weight that the trials under way give it
 
     def best_standard(self, bits: float, methods: Sequence[str]) -> Candidate:
         """Return the standard's best MODCOD with the best of these predistorters."""
@@ -125,12 +127,15 @@ class Search:
         """Return the best link that was found; the standard, if nothing beats it."""
         richest = max(methods, key=SEARCHED.index)
         # A limit on the spectrum holds every constellation to about the same drive.
-        top_dbm = standard.input_dbm if standard.margin_db < 3 * _SPARE_DB else self.top_dbm
+        held = standard.margin_db < 3 * _SPARE_DB and not standard.splatter
+        top_dbm = standard.input_dbm if held else self.top_dbm
+        self._splatter = standard.splatter
         entrants = [self._moved(entry, richest, True, top_dbm, steps=90) for entry in starts(bits)]
         entrants.sort(key=lambda found: -found.noise_dbm)
         leaders = {found.entry.constellation.order: found for found in reversed(entrants)}
         finalists = []
         for found in dict.fromkeys([*entrants[:3], *leaders.values()]):
+            self._splatter = standard.splatter
             found = self._moved(found.entry, richest, True, top_dbm, found.at, steps=240)
             entry, esn0_db = found.entry, required_esn0_db(found.entry.constellation, bits)
             labelled = relabel(entry.constellation, esn0_db, limit="mean", restarts=4)
@@ -154,6 +159,7 @@ class Search:
             input_dbm=input_dbm,
             esn0_db=required_esn0_db(entry.constellation, entry.bits) + 0.7,
             taps=self.taps,
+            splatter=self._splatter,
         )
         return Chain(link, labels.size)
 
@@ -167,7 +173,7 @@ class Search:
             if at.constellation is entry.constellation
             else replace(entry, constellation=at.constellation)
         )
-        return Candidate(entry, method, input_dbm, noise_dbm, margin_db, at)
+        return Candidate(entry, method, input_dbm, noise_dbm, margin_db, at, self._splatter)
 
     def _moved(
         self,
@@ -203,9 +209,32 @@ class Search:
         n0 = borne_noise(chain, sent, constellation.points[labels], esn0_db)
         return self._candidate(entry, "dynamic", Operating(constellation, sent, chain.drive, n0))
 
+    def _quieter(self, found: Candidate, reshape: bool) -> Candidate:
+        """Weigh splatter until the spectrum meets its limits: that costs less than back-off."""
+        weight_db, slope = -found.margin_db, 0.5
+        for trial in range(6):
+            self._splatter = 10 ** (weight_db / 10)
+            last, found = (
+                found,
+                self._moved(found.entry, found.method, reshape, self.top_dbm, found.at, steps=120),
+            )
+            if trial:
+                gained = (found.margin_db - last.margin_db) / (
+                    10 * math.log10(found.splatter / last.splatter)
+                )
+                slope = float(np.clip(gained, 0.2, 1))
+            short_db = 2 * _SPARE_DB - found.margin_db
+            weight_db += float(np.clip(short_db / slope, -8, 8))
+            if abs(short_db) < _SPARE_DB or weight_db > 50:
+                break
+        return found
+
     def _settled(self, entry: Entry, method: str, *, reshape: bool) -> Candidate:
         """Return the entry at the best drive that meets the limits on the spectrum."""
+        self._splatter = 0.0
         found = self._moved(entry, method, reshape, self.top_dbm, steps=240 if reshape else 120)
+        if found.margin_db < _SPARE_DB and method not in _FREEDOM:
+            found = self._quieter(found, reshape)
         if method == "dynamic":
             found = self._tabled(found.entry, found.input_dbm - 0.5)
             for _ in range(8):
@@ -225,7 +254,14 @@ class Search:
                 (
                     self._tabled(found.entry, input_dbm)
                     if method == "dynamic"
-                    else self._moved(found.entry, method, reshape, input_dbm, steps=120)
+                    else self._moved(
+                        found.entry,
+                        method,
+                        reshape,
+                        input_dbm,
+                        replace(found.at, drive=math.inf),
+                        steps=120,
+                    )
                 ),
             )
             best = max(best, found, key=lambda each: each.merit)

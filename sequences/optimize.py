@@ -42,7 +42,7 @@ from .training import Trainer, shaped
 CASES = ("winner", "standard", "standard, no predistortion")
 AGREED_DB = 0.15
 _PROBE_DB, _TOP_DB = -3.0, 2.0  # from the input at saturation, or whatever stands for it
-_RETRIES = 4
+_RETRIES = 6
 _PREDICTED = ("required_psnr_db", "obo_db", "acpr_db", "mask_margin_db")
 _Method = Name[Literal["none", "static", "dynamic", "block"]]
 
@@ -180,25 +180,29 @@ class Optimize(TotalDegradation):
             with range_warnings():
                 self._found = self._search(rig)
         found, case = self._found, point.keys["case"]
-        input_dbm = round(found.chosen[case].input_dbm, 2)
+        candidate = found.chosen[case]
         for _ in range(_RETRIES):  # the rig has the last word on the spectrum
-            result = self._measured(rig, found, case, input_dbm)
+            result = self._measured(rig, found, case, candidate)
             if (margin_db := self._margin_db(result.row)) >= 0:
                 break
-            input_dbm = round(result.row["input_dbm"] + max(margin_db - 0.1, -3), 2)
+            short_db = min(0.1 - margin_db, 3)
+            if candidate.method == "block" and candidate.splatter:  # back-off hardly helps it
+                candidate = replace(candidate, splatter=candidate.splatter * 10 ** (short_db / 4))
+                short_db /= 3
+            candidate = replace(candidate, input_dbm=result.row["input_dbm"] - short_db)
         return result
 
-    def _measured(self, rig: Rig, found: _Found, case: str, input_dbm: float) -> Result:
-        candidate, twin, analysis = found.chosen[case], found.twin, self.settings.analysis
+    def _measured(self, rig: Rig, found: _Found, case: str, candidate: Candidate) -> Result:
+        twin, analysis = found.twin, self.settings.analysis
         entry, method = candidate.entry, candidate.method
         constellation = entry.constellation
-        if candidate is not found.chosen[CASES[1]] and case == CASES[0]:
+        if entry is not found.chosen[CASES[1]].entry:
             constellation = Constellation(
                 constellation.points, name=f"designed-{constellation.order}"
             )
         settings = self._signal.settings.model_copy(update={"constellation": constellation.name})
         signal, keys = Signal(settings, constellation), {"code_rate": entry.rate}
-        input_dbm = min(input_dbm, self._top_dbm(rig))
+        input_dbm = min(round(candidate.input_dbm, 2), self._top_dbm(rig))
         if method in ("none", "static"):  # their peaks are never cut
             input_dbm = min(input_dbm, rig.ceiling_dbm(shaped(signal, None), settings.frequency_hz))
         setup = Setup(
@@ -206,7 +210,9 @@ class Optimize(TotalDegradation):
         )
         point, training = Point(keys, input_dbm, detail=setup), None
         if method != "none":
-            rule = self.settings.predistortion
+            rule = self.settings.predistortion.model_copy(
+                update={"splatter_weight": candidate.splatter}
+            )
             trainer = Trainer(rig, signal, rule, setup.design_esn0_db, analysis.taps, twin)
             with range_warnings():
                 training = trainer.train(method, setup.drive)

@@ -83,12 +83,13 @@ class Twin:
         input_dbm: float,
         esn0_db: float,
         taps: int = TAPS,
+        splatter: float = 0.0,
     ) -> Link:
         """Return the link at a drive, with the noise that gives these symbols that Es/N0."""
         sps = (self.model.sample_rate_hz or 0) / symbol_rate_hz
         link = Link(self.core, sps, rolloff, self.level(input_dbm), 1.0, self.peak, self.feed, taps)
         output = total_power(Chain(link, wanted.size).output(wanted))
-        return replace(link, n0=output * 10 ** (-esn0_db / 10))
+        return replace(link, n0=output * 10 ** (-esn0_db / 10), splatter=splatter)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,7 @@ class PredistortionSettings(Settings):
     iterations: Count = Field(default=20, ge=1, le=1000)
     step: Number = Field(default=0.9, gt=0, le=4)
     esn0_db: Annotated[Number, Field(ge=-10, le=80)] | None = None
+    splatter_weight: Number = Field(default=0.0, ge=0, le=1e6)
 
 
 class AnalysisSettings(Settings):

@@ -176,6 +176,7 @@ class Trainer:
             input_dbm=input_dbm,
             esn0_db=self.esn0_db,
             taps=self.taps,
+            splatter=self.rule.splatter_weight,
         )
 
     def _figures(self, output: IQ, labels: Ints) -> dict[str, float]:

@@ -33,9 +33,10 @@ def borne_noise(chain: Chain, sent: IQ, wanted: IQ, esn0_db: float) -> float:
     lines, n0 = chain.output(sent), chain.n0
     for _ in range(2):
         got = chain.band.equalise(lines, wanted, n0)
-        room = 10 ** (-esn0_db / 10) - 10 ** (-got.mer_db / 10)
+        allowed, distortion = 10 ** (-esn0_db / 10), 10 ** (-got.mer_db / 10)
         # Where distortion alone is too much, less of it must still rank higher.
-        n0 *= max(room, 10 ** ((got.mer_db - 2 * esn0_db) / 10 - 2)) / got.noise_variance
+        room = max(allowed - distortion, 0.01 * allowed * min(allowed / distortion, 1))
+        n0 *= room / got.noise_variance
     return n0
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Link:
 
     The twin was fitted at `sps` samples a symbol. `drive` is the RMS of its input, counted after
     the response `feed`; `peak`, if given, is the most that this may reach. `n0` is the noise in one
-    symbol rate at its output.
+    symbol rate at its output. `splatter` weighs the share of the output that leaves the band.
     """
 
     twin: Cascade
@@ -33,6 +34,7 @@ class Link:
     peak: float | None = None
     feed: Response | None = None
     taps: int = TAPS
+    splatter: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"twin": self.twin.to_dict(), "feed": self.feed and self.feed.to_dict()}
@@ -46,7 +48,8 @@ class Link:
         peak = None if plain["peak"] is None else positive(plain["peak"])
         feed = None if plain["feed"] is None else Response.from_dict(plain["feed"])
         twin = Cascade.from_dict(plain["twin"])
-        return cls(twin, sps, rolloff, drive, n0, peak, feed, int(plain["taps"]))
+        splatter = plain["splatter"] and positive(plain["splatter"])
+        return cls(twin, sps, rolloff, drive, n0, peak, feed, int(plain["taps"]), float(splatter))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,14 @@ class Chain:
         self.drive, self.n0 = link.drive, link.n0
         self.residual: IQ | float = 0.0
 
+    @cached_property
+    def _passed(self) -> Reals:
+        """The second filter's power gain at every line outside the band, and 0 inside it."""
+        cycles = scipy.fft.fftfreq(self._length, self.band.count / self._length) / self.link.sps
+        passed = power(self.link.twin.after(cycles)).astype(np.float32)
+        passed[self.band.bins] = 0
+        return passed
+
     def _driven(self, sent: IQ) -> tuple[IQ, float, IQ]:
         """Return the input's lines, the scale that gave them their level, and the curve's input."""
         shaped = self.band.lines(sent) * self.band.pulse
@@ -93,19 +104,29 @@ class Chain:
     def slopes(self, sent: IQ, wanted: IQ) -> Slopes:
         """Return the loss and its derivatives. The level is held, so back-off cannot lower it.
 
-        The loss is the mean squared error with noise, plus a penalty on peaks that leave the
-        twin's range or the link's limit. The taps are at their optimum, so they need no adjoint.
+        The loss is the mean squared error with noise, plus penalties on splatter and on peaks that
+        leave the twin's range or the link's limit. The taps are optimal, so they need no adjoint.
         """
         band, curve = self.band, self.link.twin.curve
         x, scale, u = self._driven(sent)
         gain, bend = curve.local(u)
-        got = band.equalise(band.lines(u * gain) * self._after + self.residual, wanted, self.n0)
-        error = 2 * (got.output - wanted)
+        bent = scipy.fft.fft(u * gain, norm="forward")
+        output = bent[band.bins] * self._after + self.residual
+        got = band.equalise(output, wanted, self.n0)
+        error, splatter = 2 * (got.output - wanted), 0.0
+        by_output = band.lines(error) * got.response.conj()
+        by_bent = np.zeros_like(bent)
+        if self.link.splatter:
+            weight = self.link.splatter / total_power(output)
+            splatter = weight * float(self._passed @ power(bent))
+            by_output -= output * (2 * splatter / total_power(output))
+            by_bent += 2 * weight * self._passed * bent
+        by_bent[band.bins] = by_output * self._after.conj()
         # From here on, a time signal is its length times the derivative by each of its samples.
-        back = self._samples(band.lines(error) * (got.response * self._after).conj())
+        back = scipy.fft.ifft(by_bent, norm="forward", overwrite_x=True)
         r = np.maximum(np.abs(u), 1e-12)
         back = back * gain.conj() + u * (((bend * u).conj() * back).real / r)
-        penalty = _hold_down(u, r, curve.level[-1], _RANGE_WEIGHT, back)
+        penalty = splatter + _hold_down(u, r, curve.level[-1], _RANGE_WEIGHT, back)
         by_line = band.lines(back) * self._before.conj()
         if self.link.peak is not None:
             fed = self._samples(x * self._feed)

@@ -10,6 +10,7 @@ from ampbench.dsp.errors import InputError
 from ampbench.dsp.predistort import DynamicPredistorter, StaticPredistorter
 from ampbench.dsp.predistort.demapper import Clusters
 from ampbench.dsp.predistort.equalised import Band
+from ampbench.dsp.predistort.joint import borne_noise
 from ampbench.dsp.predistort.link import Chain, Link
 from ampbench.dsp.predistort.sample import cancel_peaks
 from ampbench.dsp.transmit.shaping import shape, srrc_response
@@ -47,9 +48,9 @@ def _labels(order, count, seed=0):
     return np.random.default_rng(seed).permutation(count) % order
 
 
-@pytest.mark.parametrize("peak", [None, 0.9])
-def test_the_adjoint_agrees_with_finite_differences(peak):
-    chain, rng = Chain(_link(peak=peak), 256), np.random.default_rng(1)
+@pytest.mark.parametrize("penalty", [{}, {"peak": 0.9}, {"splatter": 20}])
+def test_the_adjoint_agrees_with_finite_differences(penalty):
+    chain, rng = Chain(_link(**penalty), 256), np.random.default_rng(1)
     wanted = QAM.points[_labels(16, 256)]
     found = chain.slopes(wanted, wanted)
     move = 3e-3 * (rng.standard_normal((256, 2)) @ [1, 1j] / 3 + found.sent / found.sent.std())
@@ -72,6 +73,16 @@ def test_the_equaliser_is_the_least_squares_one_of_31_half_spaced_taps():
     assert np.mean(np.abs(error) ** 2) < 0.02 * np.mean(np.abs(expected - wanted) ** 2)
     linear = band.equalise(band.lines(5 * x), wanted, n0=25 / 100)
     assert linear.sinr_db == pytest.approx(20, abs=0.05)
+
+
+@pytest.mark.parametrize("esn0_db", [0, 6, 20])
+def test_a_link_in_deep_back_off_bears_its_output_less_the_ratio(esn0_db):
+    chain, wanted = Chain(replace(_link(), drive=0.01), 1024), QAM.points[_labels(16, 1024)]
+    output = np.sum(np.abs(chain.output(wanted)) ** 2)
+    chain.n0 = output / 10
+    assert 10 * np.log10(output / borne_noise(chain, wanted, wanted, esn0_db)) == pytest.approx(
+        esn0_db, abs=0.15
+    )
 
 
 def test_a_dynamic_table_turns_with_the_constellation_and_sees_only_its_span():

@@ -84,6 +84,16 @@ def test_a_real_radios_offsets_and_noise_cost_almost_nothing():
     assert 0 < rough.total_degradation_db[0] - clean.total_degradation_db[0] < 0.08
 
 
+def test_weighing_splatter_buys_acpr_cheaply():
+    weighed = {"predistortion": {"splatter_weight": 4, "symbols": 4096}}
+    free, quiet = (
+        degradation(symbols=4096, predistortion="block", ibo_db=3, tables=t)
+        for t in (None, weighed)
+    )
+    assert quiet.acpr_db[0] < free.acpr_db[0] - 4
+    assert quiet.total_degradation_db[0] < free.total_degradation_db[0] + 0.5
+
+
 def test_measured_centroids_win_back_part_of_the_loss():
     centroid = {"analysis": {"demapper": "centroid"}}
     nominal, better = (degradation(symbols=4096, ibo_db=7.5, tables=t) for t in (None, centroid))
