@@ -200,10 +200,10 @@ def look_up(builder: Any, table: Any, places: Any, offset: Any) -> Any:
     def mixed(a: Any, b: Any, picks: tuple[int, ...]) -> Any:
         return _shuffle(builder, a, b, (quad + n for quad in range(0, WIDTH, 4) for n in picks))
 
-    low, high = (
-        [mixed(*rows[n : n + 2], (k, k + 16, k + 1, k + 17)) for n in (0, 2)] for k in (0, 2)
-    )
-    return [mixed(*pair, (k, k + 1, k + 16, k + 17)) for pair in (low, high) for k in (0, 2)]
+    woven = [
+        [mixed(rows[n], rows[n + 1], (k, k + 16, k + 1, k + 17)) for n in (0, 2)] for k in (0, 2)
+    ]
+    return [mixed(a, b, (k, k + 1, k + 16, k + 17)) for a, b in woven for k in (0, 2)]
 
 
 @_operation("v", _LANES)

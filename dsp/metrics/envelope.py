@@ -115,7 +115,9 @@ def _against_time(source: Samples) -> tuple[Reals, Reals, Reals, float]:
     starts: Ints = np.arange(0, source.length, stretch)
     peaks, sums = np.zeros(starts.size), np.zeros(starts.size)
     for start in range(0, source.length, _PIECE):
-        piece = np.require(source.read(start, min(_PIECE, source.length - start))[0], None, "CW")
+        piece = np.require(
+            source.read(start, min(_PIECE, source.length - start))[0], None, ["C", "W"]
+        )
         for n in range(start // stretch, (start + piece.size - 1) // stretch + 1):
             energy, peak = _sum_and_peak(
                 piece[max(n * stretch - start, 0) : (n + 1) * stretch - start]
@@ -139,7 +141,7 @@ def _envelope(source: Samples, factor: int, real: bool, cyclic: bool) -> Iterato
         parts = [(length + first, length), (max(first, 0), min(stop, length)), (0, stop - length)]
         reads = [source.read(a, b - a)[0] for a, b in parts if b > a]
         if not margin:
-            yield np.require(reads[0], None, "CW")
+            yield np.require(reads[0], None, ["C", "W"])
             continue
         piece = np.concatenate(reads, dtype=np.complex128)
         piece[:margin] *= rise

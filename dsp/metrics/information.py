@@ -20,6 +20,8 @@ from ..constellations.families import label_bits
 from ..errors import InputError
 from .phase_noise import check_phase_variance, sampled_information
 
+__all__ = ["information", "required_esn0_db"]
+
 Kind = Literal["pragmatic", "symbol"]
 SNR_RANGE_DB = (-30.0, 80.0)
 

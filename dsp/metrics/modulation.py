@@ -40,8 +40,7 @@ class ModulationTally:
     def add(self, symbols: IQ, references: IQ, removed_offset: complex = 0j) -> Reals:
         """Count a piece, and return its |e|^2. `removed_offset` was already taken from y."""
         squared, sums = np.empty(symbols.size, np.float32), np.zeros(16)
-        pair = (singles(x) for x in (symbols, references))
-        _add(*pair, aligned(sums.size * WIDTH), sums, squared)
+        _add(singles(symbols), singles(references), aligned(sums.size * WIDTH), sums, squared)
         xx, xy, yy, x, y, error, radial, angular, with_angle = sums[:9].tolist()
         self.count += symbols.size
         self._signal += xx + yy

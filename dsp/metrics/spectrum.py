@@ -155,10 +155,8 @@ def measure_spectrum(
         some = edges[first : first + batch + 1]
         stretch = source.read(some[0], some[-1] - some[0] + taper)[0]
         kind = stretch.dtype if source.length > _LONG else np.dtype(np.complex128)
-        rows, rise = (
-            np.zeros((len(some) - 1, size), kind),
-            rise.astype(np.finfo(kind).dtype, copy=False),
-        )
+        rows = np.zeros((len(some) - 1, size), kind)
+        rise = rise.astype(rows.real.dtype, copy=False)
         for row, (start, stop) in zip(rows, itertools.pairwise(some), strict=True):
             row[: stop - start + taper] = stretch[start - some[0] : stop - some[0] + taper]
             row[:taper] *= rise

@@ -142,7 +142,7 @@ def _follow_clock(loop: _Loop, y: IQ, delay: float, coherence: int) -> IQ | None
         lateness = np.clip((b[good] / a[good]).real, -coherence, coherence)
         drift, shift = np.polyfit(middles[good], lateness, 1, w=np.sqrt(np.abs(xy[good])))
         delay, rate = delay + shift, rate + drift
-    x = loop(delay + rate * np.arange(y.size))
+    x = loop(delay + rate * np.arange(y.size)).astype(np.complex128, copy=False)
     starts = _blocks(y.size, coherence)
     xy, xx = np.add.reduceat(x.conj() * y, starts), np.add.reduceat(power(x), starts)
     explained = np.sum(power(xy[xx > 0]) / xx[xx > 0]) / power(y).sum()

@@ -42,11 +42,12 @@ def survey(samples: Samples) -> tuple[Feed, Profile]:
     """Read the capture once, for its scale and its power in time. DC counts for nothing."""
     block = max(16, math.ceil(samples.length / _MOST_BLOCKS))
     step = block * max(1, (1 << 17) // block)
-    levels, real = [np.zeros((2, 0))], True
+    levels: list[Reals] = [np.zeros((2, 0))]
+    real = True
     for start in range(0, samples.length, step):
         piece = samples.read(start, min(step, samples.length - start))
         real = real and not piece.imag.any()
-        for channel, row in enumerate(np.require(piece, None, "CW")):
+        for channel, row in enumerate(np.require(piece, None, ["C", "W"])):
             levels.append(_block_powers(row, block) + (levels.pop() if channel else 0))
     profile, with_dc = np.concatenate(levels, axis=1)
     if not profile.size:

@@ -53,7 +53,7 @@ def block_sums(values: Array, block: int) -> Array:
 
 def block_dots(a: IQ, b: IQ, block: int) -> Reals:
     """Sum the real part of a conj(b) over runs of `block` values."""
-    return _dots(*(singles(x).view(np.float32) for x in (a, b)), 2 * block)
+    return _dots(singles(a).view(np.float32), singles(b).view(np.float32), 2 * block)
 
 
 @kernel
