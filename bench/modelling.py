@@ -128,7 +128,7 @@ def apply_file(path: Path, recording: Recording, out: Path, *, aligned: bool) ->
             "and --count."
         )
     notes: list[str] = []
-    plain, rate_hz = read_json(path), recording.sample_rate_hz
+    plain, rate_hz, input_dbm = read_json(path), recording.sample_rate_hz, None
     x = _samples(recording, _MOST_APPLIED, notes)
     if isinstance(plain, dict) and plain.get("format") == "ampbench-predistorter":
         predistorter = load_predistorter(path)
@@ -139,7 +139,7 @@ def apply_file(path: Path, recording: Recording, out: Path, *, aligned: bool) ->
             )
         kind, rate_hz = predistorter.method, rate_hz or predistorter.sample_rate_hz
         y = predistorter(Waveform(x, rate_hz)).samples
-        notes.append(f"Loop the result at a mean input of {predistorter.input_dbm:+.2f} dBm.")
+        input_dbm = predistorter.input_dbm
     else:
         model = load_model(path)
         own_hz, kind = model.sample_rate_hz, model.kind
@@ -160,6 +160,7 @@ def apply_file(path: Path, recording: Recording, out: Path, *, aligned: bool) ->
         "model": kind,
         "samples": y.size,
         "sample_rate_hz": rate_hz,
+        "input_dbm": input_dbm,
         "file": out,
         "warnings": notes,
     }

@@ -147,7 +147,7 @@ class Probe:
     def _feed(self, frequency_hz: Reals) -> IQ:
         feed = self.rig.feed(self.frequency_hz)
         response = np.ones(frequency_hz.size, complex) if feed is None else feed(frequency_hz)
-        return response / float(np.abs(response[np.abs(frequency_hz).argmin()]))
+        return np.asarray(response / np.abs(response[np.abs(frequency_hz).argmin()]), np.complex128)
 
     def twin(self, like: Waveform, input_dbm: float, rng: np.random.Generator) -> Twin:
         """Fit a twin at this mean input, on noise with the spectrum of `like`.

@@ -57,4 +57,6 @@ def apply(
         print_json(facts)
     else:
         shown = [("Model", facts["model"]), ("Samples", f"{facts['samples']:,}")]
+        if facts["input_dbm"] is not None:
+            shown.append(("Loop it at", f"{facts['input_dbm']:+.2f} dBm, mean input"))
         print_fields([*shown, ("Written to", out)])

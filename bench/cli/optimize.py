@@ -1,5 +1,6 @@
 """`ampbench optimize`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,6 +49,7 @@ def optimize(
     It fits a twin of the rig's amplifier, searches on the twin, and then measures the winner and
     the standard's MODCOD on the rig.
     """
+    from ...dsp.errors import InputError
     from ...instruments.rig_file import load_rig
     from ..optimizing import Optimization, read_mask, widest_symbol_rate_hz
     from ..plan import load_plan
@@ -66,13 +68,27 @@ def optimize(
         "fec": {"criterion": criterion, "bit_order": "search"},
         "store": {"captures": True},
     }
-    job = Optimization(load_plan(plan | _given(mask=mask and read_mask(mask))), bench, out)
+    try:
+        job = Optimization(load_plan(plan | _given(mask=mask and read_mask(mask))), bench, out)
+    except InputError as error:
+        error.args = (_in_options(str(error)),)
+        raise
     try:
         carry_out(job, json=json)
     finally:
         if job.files and not json:
             print("\nThe winner:")
             print_fields((f"  {name}", path) for name, path in job.files.items())
+
+
+def _in_options(message: str) -> str:
+    """Name the option in place of the key that it became in the plan."""
+
+    def option(key: re.Match[str]) -> str:
+        return "--" + key[1].removesuffix("_hz").replace("_", "-") + ":"
+
+    message = re.sub(r"\b(?:optimize|signal|fec)\.(\w+)(?:\[\d+\])?:", option, message)
+    return message.removeprefix("plan: ")
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -157,6 +157,8 @@ def test_optimize_backs_off_just_enough_for_a_mask_and_an_acpr(
     assert "No MODCOD carries 7" in refused(
         capsys, "optimize", "--bits", 7, "--out", tmp_path / "b"
     )
+    wrong = ["--bits", 4, "--acpr-db", 30, "--out", tmp_path / "b"]
+    assert refused(capsys, "optimize", *wrong).startswith("Error: --acpr-db: 30")
     assert not (tmp_path / "b").exists()
 
 
