@@ -11,12 +11,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp.arrays import IQ, Traces
 from ..dsp.constellations import Constellation
+from ..dsp.constellations.catalogue import constellation_of
 from ..dsp.errors import InputError
-from ..dsp.receive import Stage, receive
+from ..dsp.receive import Reception, Stage, receive
 from ..dsp.transmit.data import prbs_degree
 from ..instruments.formats import Recording, load_constellation, open_recording
 from ..instruments.formats.files import PathLike, write_text
@@ -118,6 +120,13 @@ def analyze(
     if constellation is not None and not isinstance(constellation, Constellation):
         constellation = load_constellation(constellation, warn=notes.append)
     known = _reference(reference)
+    # An amplifier moves the rings, so the reference tells the constellation better than a capture.
+    if constellation is None and np.iscomplexobj(known) and np.size(known):
+        if constellation := constellation_of(np.ravel(known)):
+            notes.append(
+                f"The reference lies on {constellation.name}, so its labels give the BER. Give the "
+                "constellation if its labels differ."
+            )
     # Strong phase noise leaves no clusters to lock to. Saved symbols never owe anything to data.
     trainable = known is not None and constellation is not None and symbols_out is None
     try:
@@ -145,6 +154,7 @@ def analyze(
     except _Discard:
         notes.append(f"Nothing locked, so {symbols_out} was not written.")
     figures = dict(reception.figures)
+    notes += _uncounted(reception)
     first, last = figures["first_sample"], figures["last_sample"]
     burst = recording
     if first is not None and last is not None:
@@ -170,6 +180,20 @@ def analyze(
 
 class _Discard(Exception):
     """Leaves the block that writes the symbols, so that no file is replaced."""
+
+
+def _uncounted(reception: Reception) -> list[str]:
+    """Warn of a BER that rests on only some of the symbols, which may be the safest ones."""
+    figures, points = reception.figures, reception.constellation
+    if figures["ber"] is None or points is None:
+        return []
+    share = figures["bits"] / points.bits / figures["symbols"]
+    if share > 0.9:
+        return []
+    return [
+        f"The BER counts only {100 * share:.0f} % of the symbols. The others are missing from the "
+        f"reference, or lie on no point of {points.name} there. Check the constellation."
+    ]
 
 
 def _reference(reference: ArrayLike | PathLike | None) -> Any:

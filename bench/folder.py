@@ -68,7 +68,7 @@ class RunFolder:
         except FileExistsError:
             raise InputError(
                 f"{path} already exists, and a run never overwrites. Name a new or empty folder"
-                + (", or add --resume to finish that run." if cls(path).begun else ".")
+                + (", or finish it with `ampbench run --resume`." if cls(path).begun else ".")
             ) from None
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error

@@ -1,6 +1,7 @@
 """Limits, and the verdicts that follow from them."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,6 +15,9 @@ from ..sequences.sequence import Row
 from .trust import doubt, floor_key
 
 _RANK = ("pass", "inconclusive", "fail")
+# Datasheets often drop the sign, and such a limit could never fail.
+_UNDER_THE_CARRIER = re.compile(r"acpr(_lower|_upper)?_db|im\d(_lower|_upper)?_dbc")
+_RATIOS = ("ber", "ser", "fer", "coded_ber")
 
 
 class LimitSettings(Settings):
@@ -23,8 +27,17 @@ class LimitSettings(Settings):
     where: Annotated[dict[str, Any], BeforeValidator(lower_keys)] = Field(default={})
 
 
+def _bounds(value: object) -> object:
+    if isinstance(value, str | int | float):
+        raise InputError(
+            f"{value!r:.40} says no side. Write {{ max = {value!r:.40} }} or "
+            f"{{ min = {value!r:.40} }}."
+        )
+    return as_list(value)
+
+
 LimitTable = Annotated[
-    dict[str, Annotated[list[LimitSettings], BeforeValidator(as_list)]], BeforeValidator(lower_keys)
+    dict[str, Annotated[list[LimitSettings], BeforeValidator(_bounds)]], BeforeValidator(lower_keys)
 ]
 
 
@@ -77,13 +90,21 @@ class Limit:
         """Return a plan's limit, checked."""
         with blame(f"limits.{key:.60}"):
             if key not in figures:
-                hint = suggest(key, figures) or f" Choose from: {', '.join(figures)}."
+                longer = next((name for name in figures if name.startswith(f"{key}_")), key)
+                hint = suggest(longer, figures) or f" Choose from: {', '.join(figures)}."
                 raise InputError(f"This sequence has no such figure.{hint}")
             low, high = (None if v is None else to_number(v, key) for v in (given.min, given.max))
             if low is None and high is None:
                 raise InputError("It has no bound. Give min, max or both.")
             if low is not None and high is not None and low > high:
                 raise InputError(f"min is {low:g} and max only {high:g}. Swap them.")
+            if _UNDER_THE_CARRIER.fullmatch(key) and (most := max(low or 0, high or 0)) > 0:
+                raise InputError(
+                    f"This figure is negative, in dBc. For {most:g} dB or more under the carrier, "
+                    f"write max = {-most:g}."
+                )
+            if key in _RATIOS and high is not None and high > 1:
+                raise InputError(f"max is {high:g}, but this is a ratio. Write it like 1e-6.")
             where: dict[str, Any] = {name: as_list(value) for name, value in given.where.items()}
             for name, values in where.items():
                 if not values or not all(isinstance(v, str | int | float) for v in values):

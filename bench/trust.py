@@ -37,6 +37,8 @@ def doubt(row: Row, key: str) -> str:
         return "the capture is clipped"
     if row.get("calibrated") is False and _ABSOLUTE.fullmatch(key):
         return "the level is nominal, not calibrated"
+    if key.endswith(("efficiency_pct", "pae_pct")) and (row.get(key) or 0) > 100:
+        return "it is over 100 %, so the output level or the supply's power is wrong"
     if _above_floor_db(row, key) < NEAR_FLOOR_DB:
         return f"within {NEAR_FLOOR_DB:g} dB of the bench's own floor"
     return ""

@@ -201,7 +201,8 @@ class _Processes(Executor):
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
     except ImportError:
         raise InputError(
             "--scheduler needs Dask. Install it with: pip install 'ampbench[cluster]'"
@@ -221,5 +222,16 @@ def _cluster(address: str) -> Iterator[Executor]:
         remote.width = max(threads, 2)
         try:
             yield remote
+        except KilledWorker as error:
+            raise InputError(
+                "The cluster's workers kept dying at the same task, most likely for lack of "
+                "memory. Give them more, or use fewer symbols."
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise InputError(
+                f"The Dask scheduler at {address!r:.80} went away or dropped the work. Start it "
+                "again, and repeat the command; a run takes --resume."
+            ) from error
         finally:
-            remote.shutdown(wait=False)
+            with suppress(Exception):  # there may be no scheduler left to tell
+                remote.shutdown(wait=False)

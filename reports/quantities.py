@@ -242,6 +242,8 @@ def value_text(key: str, value: Any, *, exact: bool = False) -> str:
 
     >>> value_text("mer_db", 21.456), value_text("frequency_hz", 2400000123, exact=True)
     ('21.46', '2.400000123 GHz')
+    >>> value_text("symbol_rate_hz", 999999.98)
+    '1 MBd'
     """
     if is_missing(value):
         return MISSING
@@ -252,8 +254,9 @@ def value_text(key: str, value: Any, *, exact: bool = False) -> str:
         return str(value)
     if unit in _PREFIXED:
         found = found if exact or unit == "s" else round(found, 2) + 0.0  # no 2.7e-05 Hz, nor -0
-        scale, letter = prefix(min(abs(found), 1) if unit == "s" else max(abs(found), 1))
         digits = 12 if exact else 7 if key == "symbol_rate_hz" else 5
+        found = float(f"{found:.{digits}g}")  # before the prefix is chosen: no 1000 kBd
+        scale, letter = prefix(min(abs(found), 1) if unit == "s" else max(abs(found), 1))
         return f"{found / scale:.{digits}g} {letter}{unit}"
     if {"ber", "ser", "fer"} & set(key.split("_")) and not unit and found:
         mantissa, exponent = f"{found:.2e}".split("e")

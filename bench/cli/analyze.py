@@ -157,7 +157,7 @@ def analyze(
         quality = _frames(figures) if dvbs2 else _quality(figures)
         print_fields([*_signal(figures), *quality, *_waveform(figures), *paths])
     warn(*result.warnings)
-    if result.failure:
+    if result.failure and not figures["locked"]:  # with lock, a warning has said it
         typer.echo(printable(result.failure), err=True)
     if not figures["locked"]:
         raise typer.Exit(Status.NOT_MET)

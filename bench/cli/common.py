@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
@@ -48,8 +49,16 @@ def whole_number(text: str | int) -> int:
 
 
 def number_option(metavar: str, help: str) -> Any:
-    """Declare an option that takes any number."""
-    return typer.Option(parser=number, metavar=metavar, help=help)
+    """Declare an option that takes any number. One in DB or DBM may be followed by that unit."""
+    unit = {"DB": "dbc?", "DBM": "dbm"}.get(metavar)
+
+    def level(text: str | float) -> float:
+        digits = re.sub(rf"\s*{unit}\s*$", "", str(text), flags=re.IGNORECASE)
+        if digits.rstrip()[-1:].isalpha():
+            raise typer.BadParameter(f"{text!r} is no number in this unit. Write it like -12.5.")
+        return number(digits)
+
+    return typer.Option(parser=level if unit else number, metavar=metavar, help=help)
 
 
 def count_option(help: str) -> Any:
@@ -144,9 +153,12 @@ def with_prefix(value: float | None, unit: str, digits: int = 9) -> str | None:
 
     >>> with_prefix(2400000123, "Hz", 10), with_prefix(0.0005, "s")
     ('2.400000123 GHz', '500 µs')
+    >>> with_prefix(999999.98, "Bd", 7)
+    '1 MBd'
     """
     if value is None:
         return None
+    value = float(f"{value:.{digits}g}")
     least = 0 if unit == "Hz" else -3
     step = min(max(math.floor(math.log10(abs(value) or 1) / 3), least), 3)
     prefix = ("n", "µ", "m", "", "k", "M", "G")[step + 3]

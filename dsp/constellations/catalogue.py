@@ -7,14 +7,18 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..arrays import IQ
 from ..errors import InputError, suggest
-from .constellation import Constellation
+from .constellation import MAX_ORDER, Constellation
 from .families import psk, qam, two_radii
 
 _PSK = {"bpsk": 2} | {f"{1 << bits}psk": 1 << bits for bits in range(4, 11)}
 _QAM = {f"{1 << bits}qam": 1 << bits for bits in range(2, 11)}
 _TWO_RADII = {"2r8apsk": (8, 3.3), "2r16apsk": (16, 2.6)}
+_USUAL = ("qpsk", "8psk")
+_ON_A_POINT = 2e-3  # files often hold only three or four digits
 # The DVB point of each label, as `ampbench design relabel 32apsk-3/4 --psnr-db 15` finds them.
 _GRAY_32 = [12, 28, 8, 24, 29, 13, 25, 9, 20, 21, 16, 17, 4, 5, 0, 1]
 _GRAY_32 += [14, 30, 10, 26, 31, 15, 27, 11, 22, 23, 18, 19, 6, 7, 2, 3]
@@ -46,6 +50,38 @@ def named_constellation(name: str) -> Constellation:
         f"There is no constellation {name!r}.{suggest(key, constellation_names())} Names look like "
         "qpsk, 64qam, 32apsk-4/5 or 2r16apsk; a JSON or CSV file of points works too."
     )
+
+
+def constellation_of(symbols: IQ) -> Constellation | None:
+    """Return the built-in constellation that clean symbols lie on, at any scale and turn.
+
+    Of several with the same points, the most usual is returned. Most points must occur.
+    """
+    some = symbols[: 1 << 16]
+    top = some[np.abs(some).argmax()]
+    if not 0 < abs(top) < np.inf:
+        return None
+    seen = np.unique(np.round(some / top, 4))
+    if seen.size > 4 * MAX_ORDER:
+        return None
+    for name in sorted(constellation_names(), key=lambda n: (n not in _USUAL, "short" in n)):
+        known = _build(name)
+        if seen.size <= 0.75 * known.order:
+            continue
+        radii = np.abs(known.points)
+        # The outermost symbol is laid on each outermost point, and a few others tried first.
+        outer = known.points[radii > radii.max() - _ON_A_POINT]
+        few = seen[:: seen.size // 16 + 1]
+        for point in outer[_lies_on(outer[:, None] * few, known).all(axis=1)][:8]:
+            laid = seen * point
+            used = np.unique(known.nearest(laid)).size
+            if used > 0.75 * known.order and _lies_on(laid, known).all():
+                return known
+    return None
+
+
+def _lies_on(symbols: IQ, known: Constellation) -> NDArray[np.bool_]:
+    return np.abs(symbols - known.points[known.nearest(symbols)]) < _ON_A_POINT
 
 
 @cache

@@ -1,6 +1,7 @@
 """Square-root raised-cosine (SRRC) shaping."""
 
 import math
+from fractions import Fraction
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,9 +56,10 @@ def shape(symbols: IQ, *, sps: float, rolloff: float) -> IQ:
         raise InputError(f"There are {sps:g} samples a symbol. Give 2 or more.")
     length = round(count * sps)
     if abs(length - count * sps) > 1e-6:
+        step = Fraction(sps).limit_denominator(10**6).denominator
         raise InputError(
             f"{count} symbols at {sps:.9g} samples each are no whole number of samples, so the "
-            "loop would have a seam. Change the number of symbols or the sample rate."
+            f"loop would have a seam. Change the sample rate, or send a multiple of {step} symbols."
         )
     values = np.asarray(symbols)
     return _shaped(values.astype(np.result_type(values, np.complex64), copy=False), length, rolloff)

@@ -52,6 +52,8 @@ def read_csv(path: Path) -> Recording:
 
 def _from_columns(table: Table) -> Recording:
     path, notes = table.path, []
+    if table.width > 2 * MAX_CHANNELS and (across := _from_rows(table)):
+        return across
     if table.width > 2 * MAX_CHANNELS or (len(table.values) <= 2 and table.width > 6):
         raise InputError(
             f"{path} has {len(table.values)} rows of {table.width} numbers. "
@@ -83,6 +85,20 @@ def _from_columns(table: Table) -> Recording:
         sample_rate_hz=None if time is None else _rate_hz(table, time),
         unit="V" if volts_per_unit(table, pairs[0].first if pairs else rest[0]) else None,
     ).warned(*notes)
+
+
+def _from_rows(table: Table) -> Recording | None:
+    """Read samples that run across the page, as MATLAB and numpy write a row vector."""
+    rows, path = table.values, table.path
+    if len(rows) > MAX_CHANNELS or table.texts or not np.isfinite(rows).all():
+        return None
+    numbered = tuple(f"{k // 2} {('real', 'imag')[k % 2]}" for k in range(table.width))
+    if table.names == numbered:  # no headings, and every cell complex
+        return in_memory(path, "CSV", list(to_complex(rows[:, ::2], rows[:, 1::2])))
+    if table.names or len(rows) != 2 or _even_step(rows[0]):
+        return None
+    note = f"{path} has two long rows, which are read as I and Q."
+    return in_memory(path, "CSV", [to_complex(rows[0], rows[1])]).warned(note)
 
 
 def _unclear(table: Table) -> InputError:

@@ -92,3 +92,17 @@ def test_the_phase_noise_detector_trains_where_it_cannot_lock(tmp_path):
     figures = analyze(tmp_path / "x.npy", detector="phase-noise", symbol_rate_hz=1, **given).figures
     assert figures["locked"] and not figures["blind"]
     assert figures["phase_variance"] == pytest.approx(0.1, rel=0.1)
+
+
+def test_the_reference_names_a_constellation_that_the_amplifier_has_bent(tmp_path):
+    rng = np.random.default_rng(4)
+    points, bent = (named_constellation(f"32apsk-{rate}").points for rate in ("4/5", "8/9"))
+    labels = rng.integers(32, size=5000)
+    signal = transmit(rng, bent[labels], sps=4)
+    np.save(tmp_path / "a.npy", signal + noise(rng, signal.size, 4e-3))
+    given = {"sample_rate_hz": 4, "reference": 3j * points[labels]}
+    found = analyze(tmp_path / "a.npy", **given)
+    assert found.figures["constellation"] == "32apsk-4/5"
+    assert found.figures["bits"] == pytest.approx(5 * 5000, rel=0.01)
+    wrong = analyze(tmp_path / "a.npy", constellation="32apsk-9/10", **given)
+    assert any("The BER counts only" in warning for warning in wrong.warnings)

@@ -174,3 +174,11 @@ def test_the_manual_names_every_experiment_and_its_python_runs():
     assert all(f"`{x.name}`" in (docs / "papers.md").read_text("utf-8") for x in experiments())
     (code,) = re.findall(r"```python\n(.*?)```", (docs / "design.md").read_text("utf-8"), re.S)
     exec(code, {})
+
+
+@pytest.mark.parametrize(
+    ("text", "status"), [("15 dB", 0), ("15db", 0), ("15 dBm", 2), ("15 Hz", 2)]
+)
+def test_a_level_may_carry_its_own_unit_and_no_other(capsys, text, status):
+    assert main(["constellation", "qpsk", "--esn0-db", text, "--json"]) == status
+    assert status or json.loads(capsys.readouterr().out)["esn0_db"] == 15

@@ -28,6 +28,7 @@ EVM = Limit("evm_rms_pct", 0, 10, {})
             "inconclusive",
         ),
         (Limit("obo_db", None, 3, {}), {"obo_db": 9, "calibrated": False}, "inconclusive"),
+        (Limit("peak_pae_pct", 40, None, {}), {"peak_pae_pct": 105.0}, "inconclusive"),
         (Limit("ber", None, 1e-6, {}), {"ber": 0.0, "ber_high": 4e-5}, "inconclusive"),
         (Limit("ber", None, 1e-4, {}), {"ber": 0.0, "ber_high": 4e-5}, "pass"),
         (Limit("ber", None, 1e-4, {}), {"ber": 1e-3, "ber_low": 9e-4}, "fail"),

@@ -7,6 +7,7 @@ from scipy import integrate, special
 
 from ampbench.dsp.constellations import Constellation, constellation_names, named_constellation
 from ampbench.dsp.constellations.bounds import ber_bound, pair_errors, ser_bound
+from ampbench.dsp.constellations.catalogue import constellation_of
 from ampbench.dsp.constellations.families import gray_apsk, spiral, spiral_rays
 from ampbench.dsp.constellations.merit import figures_of_merit, shaped_envelope
 from ampbench.dsp.design.labels import gray_on_rings
@@ -120,3 +121,12 @@ def test_union_bounds_have_their_known_values():
 def test_bad_points_are_refused(points, chances, cause):
     with pytest.raises(InputError, match=cause):
         Constellation(points, probabilities=chances)
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk", "16psk", "32qam", "256qam", "16apsk-2/3"])
+def test_clean_symbols_tell_their_constellation(name):
+    rng = np.random.default_rng(1)
+    symbols = rng.choice(named_constellation(name).points, 2000) * (7 + 2j)
+    assert constellation_of(symbols.astype(np.complex64)).name == name
+    assert constellation_of(symbols + rng.normal(size=2000)) is None
+    assert constellation_of(0 * symbols) is None

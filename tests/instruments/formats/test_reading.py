@@ -304,3 +304,15 @@ def test_a_reference_is_labels_or_symbols(tmp_path):
     assert np.array_equal(read_reference(write_sample(tmp_path, "a.cf32")), SAMPLES)
     np.save(tmp_path / "bpsk.npy", np.array([1, -1, 1], "i1"))
     assert read_reference(tmp_path / "bpsk.npy").tolist() == [1 + 0j, -1 + 0j, 1 + 0j]
+
+
+def test_samples_may_run_across_the_page(tmp_path):
+    x, path = np.random.default_rng(1).normal(size=600).round(5).view(complex), tmp_path / "a.csv"
+    path.write_text(",".join(f"{z.real}{z.imag:+}i" for z in x))
+    assert open_recording(path).read() == pytest.approx(x[None])
+    np.savetxt(path, [x.real, x.imag], delimiter=",")
+    assert open_recording(path).read() == pytest.approx(x[None])
+    for unclear in [x.real], [np.arange(300), x.real]:
+        np.savetxt(path, unclear, delimiter=",")
+        with pytest.raises(InputError, match="one sample on each line"):
+            open_recording(path)
