@@ -119,9 +119,9 @@ class Model:
         # The first level that is as good as the crest: a flat top must not be read at a ripple.
         crest = int(np.argmax(output >= 0.9995 * output.max()))
         reached = output[-1] < 1.02 * output[899]
-        # The very weakest samples carry too little power to fix the gain, so it is carried on.
-        low = slice(crest // 16, crest // 5 + 3)
-        weak = float(np.exp(np.polyfit((level[low] / level[crest]) ** 2, np.log(gain[low]), 1)[1]))
+        # The weakest samples carry too little power to fix a free curve, but a formula knows.
+        formula = isinstance(self.core, SalehFit | RappFit)
+        weak = float(gain[0] if formula else np.median(gain[crest // 20 : crest // 5 + 1]))
         return weak, float(level[crest]), float(output.max()), bool(reached)
 
     def to_dict(self) -> dict[str, Any]:

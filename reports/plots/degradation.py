@@ -34,7 +34,7 @@ def minima(
             axes.plot(xs[best], ys[best], "o", color=colour, mfc="none", ms=8, mew=0.9)
             line.set_label(f"{shorten(label, 44) or 'Least'}: {ys[best]:.2f} dB")
         if (x, y) == ("obo_db", "total_degradation_db"):
-            axes.set_xlim(axes.get_xlim())
+            axes.set(xlim=axes.get_xlim(), ylim=np.add(axes.get_ylim(), [-0.2, 0]))
             axes.plot([-50, 100], [-50, 100], "--", color=GREY, lw=0.8, label="No distortion")
         axes.set(xlabel=quantity(x, nominal=nominal).axis, ylabel=quantity(y).axis)
 
