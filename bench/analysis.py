@@ -122,7 +122,8 @@ def analyze(
     known = _reference(reference)
     # An amplifier moves the rings, so the reference tells the constellation better than a capture.
     if constellation is None and np.iscomplexobj(known) and np.size(known):
-        if constellation := constellation_of(np.ravel(known)):
+        constellation = constellation_of(np.ravel(known))
+        if constellation is not None:
             notes.append(
                 f"The reference lies on {constellation.name}, so its labels give the BER. Give the "
                 "constellation if its labels differ."

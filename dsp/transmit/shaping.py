@@ -1,8 +1,8 @@
 """Square-root raised-cosine (SRRC) shaping."""
 
 import math
-from fractions import Fraction
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
