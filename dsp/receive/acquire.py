@@ -12,12 +12,12 @@ from ..constellations import Constellation
 from .carrier import LEAST_EVIDENCE, polar_table, track_phase
 from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .identify import best_sibling, fit_constellation, identify
-from .lock import no_phase
+from .lock import no_phase, too_few
 from .matching import Placing
 from .patterns import Loop, best_lag, likeness
 from .pulse import fit_rolloff, strongest_path
 from .result import NoLock
-from .search import Request
+from .search import LEAST_SYMBOLS, Request
 from .slicer import slicer_for
 from .smoothing import cis, line_fit, neighbours, peak_position
 from .taps import Window, dispersion, fit_cma, fit_length, fit_target, spike
@@ -69,6 +69,13 @@ def hum_of(feed: Feed, tuning: Tuning, times: Reals) -> IQ | None:
     age = np.clip((times - dc.onset) / dc.settling, 0, 50)
     decay = np.exp(-age) * (times >= dc.onset)
     return tone * np.array([np.ones(age.size), decay, age * decay, age**2 * decay], np.float32)
+
+
+def whole_pulses(link: Link) -> slice:
+    """Return the symbols whose main lobe is not cut by an end of the capture."""
+    margin = 0.7 * link.tuning.period
+    first, stop = np.searchsorted(link.times, [margin, link.feed.samples.length - 1 - margin])
+    return slice(int(first), int(stop))
 
 
 def most_half_taps(symbols: int, channels: int, equalizer: str) -> int:
@@ -229,6 +236,8 @@ def _settle_taps(link: Link, request: Request, most: int | None) -> Link:
 def _refit(link: Link, request: Request, target: IQ, most: int | None) -> Link:
     """Fit the taps to `target`, choosing their number afresh if `most` is given."""
     window, taps = link.window, link.taps
+    if not 1e-20 < mean_power(target) < 1e20:
+        raise no_phase(link.guide.slicer.constellation.name, 0)
     if request.equalizer == "cma" and link.placing is None:
         taps = taps if most is None else next(blind_starts(window, link.channel, most))
     elif most is None:
@@ -248,6 +257,10 @@ def _retune(link: Link, request: Request, most: int, *, trim: bool) -> Link:
     # Hard decisions, since a soft one puts silence midway between the inner points, with no error.
     errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
     keep = sound_part(errors) if trim else slice(0, symbols.size)
+    inside = whole_pulses(link)
+    keep = slice(max(keep.start, inside.start), min(keep.stop, inside.stop))
+    if keep.stop - keep.start < LEAST_SYMBOLS:
+        raise too_few(keep.stop - keep.start)
     channel, delay = strongest_path(link.window, target)
     late, gained = timing_error(symbols[keep], points[keep], tuning.rolloff)
     before, track = link.times[keep], track.cut(keep)

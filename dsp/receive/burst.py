@@ -52,7 +52,7 @@ def survey(samples: Samples) -> tuple[Feed, Profile]:
     profile, with_dc = np.concatenate(levels, axis=1)
     if not profile.size:
         advice = "Capture at least 100 symbols."
-        raise NoLock("level", f"there are only {samples.length} samples", "100 symbols", advice)
+        raise NoLock("level", f"the sample count is only {samples.length}", "100 symbols", advice)
     if not profile.max() > 1e-12 * with_dc.max():
         found = "the capture is constant" if with_dc.any() else "the capture holds only zeros"
         advice = "Check the cables, the receiver's gain and that the source is on."

@@ -21,7 +21,7 @@ from .band import Spectrum, share_in
 from .burst import Profile, Span, band_profile, find_bursts, longest_gap, same_colour, survey
 from .clock import Clock
 from .frontend import Feed
-from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error
+from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error, too_few
 from .matching import Matcher
 from .patterns import Loop, likeness
 from .pulse import sidelobe_share
@@ -172,8 +172,7 @@ class Hunt:
         """Return the link with its stages noted, or raise `NoLock`."""
         symbols, slicer, variance = link.symbols(), link.guide.slicer, link.track.variance
         if symbols.size < LEAST_SYMBOLS:
-            found = f"only {symbols.size} symbols hold a steady signal"
-            raise NoLock("tracking", found, f"{LEAST_SYMBOLS} or more", "Capture more symbols.")
+            raise too_few(symbols.size)
         verdict = f"{slicer.constellation.name}, trained on the known symbols"
         if link.placing is None:
             rivals = self.trainer is None
@@ -190,7 +189,7 @@ class Hunt:
             else:
                 _must_match(link, self.trainer)
         offset_hz = link.tuning.offset * self.request.sample_rate_hz
-        taps = f"{self.request.equalizer}, {link.taps.shape[1]} taps needed at half-symbol spacing"
+        taps = f"{self.request.equalizer}, half-symbol taps needed: {link.taps.shape[1]}"
         self.stages = [
             *stages,
             Stage("carrier", True, f"{offset_hz:.7g} Hz", "a steady phase"),

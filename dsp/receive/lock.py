@@ -11,11 +11,14 @@ from .carrier import LEAST_EVIDENCE, polar_table, track_phase
 from .patterns import likeness
 from .result import NoLock
 from .rivals import check_rivals, pairs
+from .search import LEAST_SYMBOLS
 from .slicer import Slicer, nearest
 from .smoothing import block_sums, cis
+from .taps import loop_length
 
 BLOCK = 256  # symbols that are judged together while tracking
 MOST_LOST = 0.1
+_SHORTEST_LOOP = 30  # anything periodic has a few values at some rate, and looks like data
 _CLEAR = 4.5  # half the spacing over the noise on one axis, above which no rival can hide
 
 _CHECK_CONSTELLATION = (
@@ -28,6 +31,12 @@ def no_phase(name: str, evidence: float) -> NoLock:
     """Return the failure for symbols whose angles show no constellation."""
     found = f"no frequency and phase make {name} stand still (evidence {max(evidence, 0):.0f})"
     return NoLock("carrier", found, f"evidence over {LEAST_EVIDENCE:.0f}", _CHECK_CONSTELLATION)
+
+
+def too_few(count: int) -> NoLock:
+    """Return the failure for a signal that is steady too briefly to be judged."""
+    found = f"the signal is steady for only {count} of its symbols"
+    return NoLock("tracking", found, f"{LEAST_SYMBOLS} or more", "Capture more symbols.")
 
 
 def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, rivals: bool) -> str:
@@ -47,12 +56,16 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
         found = f"the data uses only about {100 * (1 - unused):.0f} % of the points of {name}"
         advice = "Check the constellation. If it is right, send data with more variety."
         raise NoLock("constellation", found, "all points in use", advice)
-    centred = symbols[:16384] - some.mean()
+    if (steps := _step_share(symbols, slicer)) < 0.2:
+        found = f"only {100 * steps:.0f} % of the steps between points occur, as in FSK"
+        raise NoLock("constellation", found, "varied data", "Send SRRC symbols with more variety.")
+    centred = symbols[:4096] - some.mean()
     clear = slicer.spacing / math.sqrt(2 * variance) >= _CLEAR
     # A slow signal sampled too fast drifts from point to point, and can fill a loose pattern.
     most = 0.85 if clear or slicer.constellation.order <= 4 else 0.5
-    if (echo := max(abs(likeness(centred[lag:], centred[:-lag])) for lag in (1, 2, 3, 4))) > most:
-        found = f"the symbols repeat like a tone (likeness {echo:.2f})"
+    echoes = [abs(likeness(centred[lag:], centred[:-lag])) for lag in range(1, _SHORTEST_LOOP)]
+    if max(echoes[:4]) > most or max(echoes) > 0.85:
+        found = f"the symbols repeat like a tone (likeness {max(echoes):.2f})"
         raise NoLock("constellation", found, "varied data", "Send data with more variety.")
     if rivals and not clear:
         check_rivals(symbols, slicer, variance)
@@ -111,3 +124,15 @@ def _unused_share(symbols: IQ, slicer: Slicer) -> float:
     counts = np.bincount(nearest(slicer, symbols), minlength=priors.size)
     due = priors * symbols.size
     return float(priors @ (counts < np.minimum(0.15 * due, due - 2 * np.sqrt(due))))
+
+
+def _step_share(symbols: IQ, slicer: Slicer) -> float:
+    """Return how many different short runs of points occur, over what independent data gives."""
+    priors = slicer.constellation.priors
+    if priors.size > 32:
+        return 1.0
+    labels = nearest(slicer, symbols[: min(loop_length(symbols), 4096)])
+    runs, chances = labels[1:] * priors.size + labels[:-1], np.outer(priors, priors)
+    if priors.size > 8:  # up to there, pi/2-BPSK and pi/4-QPSK rightly use few runs of three
+        runs, chances = runs[1:] * priors.size + labels[:-2], np.outer(chances, priors)
+    return float(np.unique(runs).size / np.sum(1 - (1 - chances) ** runs.size))

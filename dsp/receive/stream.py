@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..arrays import IQ, Reals, mean_power, power
 from ..transmit.shaping import srrc_response
-from .acquire import Link, hum_of, known_track, open_window
+from .acquire import Link, hum_of, known_track, open_window, whole_pulses
 from .carrier import find_carrier, polar_table, track_phase
 from .clock import clock_tone, lateness
 from .equalizer import adapt
@@ -114,6 +114,7 @@ class Stream:
                 fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
                 if last or fading:
                     stop = start + sound_part(errors[start:], self._usual).stop
+                    stop = min(stop, whole_pulses(link).stop)
                 if stop > start:
                     yield self._piece(link, symbols, errors, slice(start, stop))
                 if last or fading:

@@ -95,6 +95,13 @@ def test_doppler_that_sweeps_a_fifth_of_the_symbol_rate():
     assert figures["symbols"] > 19_900 and figures["mer_db"] > 16.5
 
 
+def test_a_symbol_cut_by_the_end_of_the_capture_is_left_out():
+    sent = Sent("qpsk", 3000)
+    samples = modulate(sent.symbols, np.arange(40, 11_000) / 4, 0.35)
+    figures = sent.figures(samples + noise(sent.rng, samples.size, 0.04))
+    assert (figures["first_sample"], figures["last_sample"]) == (4, samples.size - 4)
+
+
 def test_a_real_carrier():
     sent = Sent("16qam", 3000, sps=6, offset=1.2, esn0_db=30)
     figures = sent.figures(sent.samples.real, symbol_rate_hz=None)
