@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_STOPS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+_STOP_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+_STOPS = [getattr(signal, name) for name in _STOP_NAMES if hasattr(signal, name)]
 
 
 def _started(action: Callable[[], T]) -> Future[T]:
@@ -73,7 +72,7 @@ def signals_deferred() -> Iterator[None]:
 
 @contextmanager
 def unwinding_on_signals() -> Iterator[None]:
-    """Make SIGTERM and SIGHUP leave every `with` block, where they would just end the process."""
+    """Make SIGTERM and its like leave every `with` block, and not just end the process."""
 
     def leave(number: int, _frame: object) -> None:
         raise SystemExit(128 + number)

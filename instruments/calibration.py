@@ -88,12 +88,15 @@ class Calibration(Settings):
         return low * (1 - _NEAR) <= frequency_hz <= high * (1 + _NEAR)
 
     def errors_db(self, frequency_hz: float) -> tuple[float, float]:
-        """Return what to add to a nominal input and output. Past the ends, the nearest is held."""
+        """Return what to add to a nominal input and output.
+
+        Past the ends the nearest gain is held, but never a correction that raises the drive: a
+        source that is weak at one carrier may be strong at another.
+        """
         known = [point.frequency_hz for point in self.points]
-        return (
-            float(np.interp(frequency_hz, known, [p.input_error_db for p in self.points])),
-            float(np.interp(frequency_hz, known, [p.output_error_db for p in self.points])),
-        )
+        into = float(np.interp(frequency_hz, known, [p.input_error_db for p in self.points]))
+        out = float(np.interp(frequency_hz, known, [p.output_error_db for p in self.points]))
+        return (into, out) if into > 0 or self.covers(frequency_hz) else (0.0, out - into)
 
     def floor(self, symbol_rate_hz: float, frequency_hz: float) -> Floor | None:
         """Return the floor at the nearest carrier, if one was taken within twice this rate."""

@@ -1,5 +1,6 @@
 """Whether a rig can measure a point, judged without touching it."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -76,9 +77,10 @@ def check_instruments(route: Route, levels: Levels, span_hz: float | None) -> No
     ]:
         if wide_hz > most_hz * (1 + 1e-9):
             raise InputError(
-                f"The {what} is {hz(float(f'{wide_hz:.4g}'))} wide, and the usable bandwidth that "
-                f"{who} is {hz(most_hz)}. Lower the symbol rate or the spacing, or raise the "
-                "rig's bandwidth_hz if there is a wider option."
+                f"The {what} is {hz(float(f'{wide_hz:.4g}'))} wide, and {who} a usable bandwidth "
+                f"of {hz(most_hz)}. Lower the symbol rate or the spacing to "
+                f"{math.floor(100 * most_hz / wide_hz)} % or less, or raise the rig's "
+                "bandwidth_hz if there is a wider option."
             )
 
 
@@ -117,6 +119,6 @@ def doubts(checked: Checked) -> list[str]:
     if calibration and frequency_hz and not calibration.covers(frequency_hz):
         found.append(
             f"The calibration ({calibration.describe()}) does not cover every carrier of the plan. "
-            "Outside it, its nearest correction is used and levels are marked as nominal."
+            "Outside it, levels are nominal."
         )
     return found

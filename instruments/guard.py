@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +35,14 @@ class StillOnError(InstrumentError):
             self.warnings, self.first = [*others, warning], earlier.first
         first = [f"What went wrong first: {self.first}"] if self.first else []
         super().__init__("\n".join([*self.warnings, *first]))
+
+
+def keep_warning(_kind: object, error: BaseException | None, _trace: object) -> None:
+    """On leaving a block, do not let a signal take the place of a `StillOnError`."""
+    while error is not None and not isinstance(error, Exception):
+        error = error.__context__
+        if isinstance(error, StillOnError):
+            raise error
 
 
 def confirm_rf_off(source: Source, wait_s: float) -> None:
@@ -79,6 +88,7 @@ class Guard:
         self._known: Route | None = None
         self._loaded: Route | None = None
         self._may_be_on = False
+        self._turning_off = threading.RLock()  # a patrol and its caller share one connection
 
     @property
     def playing(self) -> Route | None:
@@ -183,9 +193,10 @@ class Guard:
 
     def off(self) -> None:
         """Turn RF off within a bounded wait, or say loudly that it may still be on."""
-        if self._may_be_on:
-            confirm_rf_off(self._source, self.wait_s)
-            self._may_be_on = False
+        with self._turning_off:
+            if self._may_be_on:
+                confirm_rf_off(self._source, self.wait_s)
+                self._may_be_on = False
 
     def close(self) -> None:
         """Disconnect the source. Turn RF off first."""

@@ -30,6 +30,15 @@ def instrument_key(address: str) -> str:
     return host if port in (None, *_USUAL_PORTS) else f"{host}:{port}"
 
 
+def in_use(address: str) -> bool:
+    """Say whether a run holds an instrument."""
+    try:
+        with locked([address]):
+            return False
+    except InstrumentError as error:
+        return error.__cause__ is None  # or else the lock file itself is at fault
+
+
 @contextmanager
 def locked(addresses: Iterable[str]) -> Iterator[None]:
     """Hold each instrument against every other run on this computer. A crash lets go."""

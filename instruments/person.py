@@ -8,9 +8,14 @@ from ..dsp.errors import InputError
 Ask = Callable[[str], str]
 
 
+def at_terminal() -> bool:
+    """Say whether a person could answer a question."""
+    return sys.stdin is not None and not sys.stdin.closed and sys.stdin.isatty()
+
+
 def ask_at_terminal(question: str) -> str:
     """Return the line that the operator types, or refuse when nobody is there."""
-    if sys.stdin is not None and not sys.stdin.closed and sys.stdin.isatty():
+    if at_terminal():
         print(question, file=sys.stderr, flush=True)
         if line := sys.stdin.readline():
             return line.strip()

@@ -4,24 +4,28 @@ import logging
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import zip_longest
 from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ..dsp.errors import InputError
 from .bounded import call_bounded
 from .guard import WAIT_S, StillOnError
-from .person import Ask, confirm
+from .person import Ask, ask_at_terminal, at_terminal, confirm
 from .roles import InstrumentError, Supply
 from .settings import Count, Number, Settings
 
 Switching = Literal["always-on", "supply", "operator"]
 Positive = Annotated[Number, Field(gt=0, le=1e5)]
 _SAG = 0.05  # of a rail's voltage
+_DRAINED, _DRAINED_V = 0.1, 1.0  # a share of it, or volts: whichever is more
 
 
 class Rail(Settings):
-    """One output of the supply. `delay_s` passes after it goes on, and again after it goes off."""
+    """One output of the supply. `delay_s` passes between it and the next rail, on and off."""
 
     channel: Count = Field(default=1, ge=1, le=64)
     voltage_v: Positive | None = None
@@ -46,6 +50,14 @@ class Power:
         self.switching, self.supply, self.rails = switching, supply, rails
         self.warm_up_s, self._wait_s = warm_up_s, wait_s
         self._may_be_on, self._warm_at_s = False, 0.0
+
+    def check_attended(self, ask: Ask) -> None:
+        """Refuse, before anything is begun, if the amplifier needs an operator and has none."""
+        if self.switching == "operator" and ask is ask_at_terminal and not at_terminal():
+            raise InputError(
+                'The rig has power = "operator", and nobody is at a terminal to switch the '
+                "amplifier. Run it from one."
+            )
 
     def make_off(self, ask: Ask) -> bool:
         """Start from a known state; return whether the amplifier is now sure to be off."""
@@ -89,11 +101,13 @@ class Power:
         if self.switching == "operator":
             logging.getLogger(__name__).warning("Switch the amplifier off now.")
         earlier = sys.exception()
-        for rail in self.rails[::-1] if self.switching == "supply" else ():
+        rails = self.rails[::-1] if self.switching == "supply" else ()
+        for rail, bias in zip_longest(rails, rails[1:]):
             assert self.supply
+            pause_s = max(rail.delay_s, bias.delay_s) if bias else None
             try:
-                live = partial(self._switch_off, self.supply, rail)
-                call_bounded(live, 2 * self._wait_s + rail.delay_s)
+                live = partial(self._switch_off, self.supply, rail, pause_s)
+                call_bounded(live, 4 * self._wait_s + (pause_s or 0))
             except Exception as error:
                 raise StillOnError(
                     f"THE AMPLIFIER MAY STILL BE POWERED: switch its rails off by hand now, output "
@@ -102,10 +116,26 @@ class Power:
                 ) from error
         self._may_be_on = False
 
-    def _switch_off(self, supply: Supply, rail: Rail) -> None:
+    def _switch_off(self, supply: Supply, rail: Rail, pause_s: float | None) -> None:
+        """With a pause, a bias goes next, so this rail's capacitors must drain first."""
         supply.switch_off(rail.channel)
-        if rail is not self.rails[0]:
-            time.sleep(rail.delay_s)  # its capacitors drain before the rail ahead of it goes
+        if pause_s is None:
+            return
+        time.sleep(pause_s)
+        deadline = time.monotonic() + self._wait_s
+        drained_v = max(_DRAINED * (rail.voltage_v or 0), _DRAINED_V)
+        while True:
+            volts = 0.0
+            with suppress(InstrumentError):  # the output is confirmed off, and that must do
+                volts = abs(supply.measure(rail.channel).voltage_v)
+            if volts <= drained_v:
+                return
+            if time.monotonic() > deadline:
+                raise InstrumentError(
+                    f"It is off, but still stands at {volts:.3g} V, so the rails before it were "
+                    "left on. If it drains slowly, give it a longer delay_s."
+                )
+            time.sleep(0.05)
 
     def watts(self) -> float | None:
         """Return the power of all the rails, or None without a supply. Stop on a rail's bounds."""

@@ -14,7 +14,7 @@ from .fitness import check_output_ports
 from .guard import WAIT_S, confirm_rf_off
 from .hardware import driver_of, off_wait_s
 from .interlock import check_interlocks
-from .locks import locked
+from .locks import in_use, locked
 from .power import Power, Rail
 from .rig import Rig
 from .roles import InstrumentError
@@ -59,6 +59,10 @@ def make_safe(file: SettingsFile) -> list[Finding]:
         found.append(_attempt("supply", partial(_drop_rails, tables)))
     else:
         found.append(Finding("amplifier", True, "not switched by ampbench, so left as it is"))
+    if in_use(source.settings.address):
+        found.append(
+            Finding("lock", True, "A RUN STILL HOLDS THE SOURCE, and may turn RF on again")
+        )
     return found
 
 

@@ -11,11 +11,11 @@ from typing import Any, Self
 from ..dsp.arrays import mean_power
 from ..dsp.channel.periodic import Response
 from ..dsp.waveform import Waveform
-from .bounded import call_bounded, unwinding_on_signals
+from .bounded import call_bounded, signals_deferred, unwinding_on_signals
 from .capture import Capture
 from .chain import Chain, Ratings, Route
 from .fitness import Checked, check_instruments, check_output_ports, doubts, usable_hz
-from .guard import WAIT_S, Guard
+from .guard import WAIT_S, Guard, keep_warning
 from .interlock import Interlock, check_interlocks
 from .levels import Levels
 from .locks import locked
@@ -156,6 +156,7 @@ class Rig:
             if self.about.hardware:
                 session.enter_context(locked(one["address"] for one in self.identities().values()))
                 session.enter_context(unwinding_on_signals())
+            session.push(keep_warning)
             session.push(self._disconnect)
             session.callback(self._stop)
             self._start()
@@ -194,23 +195,16 @@ class Rig:
             self._pause(self.power.warm_up_s)
 
     def _stop(self) -> None:
-        """Turn off RF, then power, even if a patrol is waiting on a supply that has stalled."""
-        self._leaving.set()
-        held = False
-        try:
-            held = self._turn.acquire(timeout=0.2)
-        finally:
+        """Turn off RF at once, then power. A second Ctrl-C must not leave a rail on."""
+        with signals_deferred(), ExitStack() as last:
+            self._leaving.set()
             try:
-                self._make_safe()
+                self.guard.off()
             finally:
-                if held:
-                    self._turn.release()
-
-    def _make_safe(self) -> None:
-        try:
-            self.guard.off()
-        finally:
-            self.power.off()
+                # A patrol that is still reading would choose another output under our hands.
+                if self._turn.acquire(timeout=3 * self.guard.wait_s):
+                    last.callback(self._turn.release)
+                self.power.off()
 
     def _disconnect(self, kind: object, *_: object) -> None:
         """A failed close must not hide the error before it."""
@@ -360,10 +354,7 @@ class Rig:
                 self.power.watts()
         except Exception as error:
             self._tripped = error
-            try:
-                self._make_safe()
-            finally:
-                self._leaving.set()
+            self._stop()
             raise
 
     def _patrol(self, leaving: threading.Event) -> None:

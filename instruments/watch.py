@@ -1,5 +1,6 @@
 """Raising the drive in steps, and judging the output at each."""
 
+import logging
 import math
 from dataclasses import dataclass, field
 
@@ -56,7 +57,10 @@ class Watch:
 
     def first_dbm(self, target_dbm: float, lowest_dbm: float) -> float:
         """Return where a ramp starts: whole decibels down, so that a Pluto keeps its samples."""
-        down_db = math.ceil(max(target_dbm - self._linear_dbm, 0) + _START_BELOW_DB)
+        safe_dbm, most_dbm = self._linear_dbm, self.levels.max_output_dbm
+        if most_dbm is not None:
+            safe_dbm = min(safe_dbm, most_dbm - self.levels.gain_db)
+        down_db = math.ceil(max(target_dbm - safe_dbm, 0) + _START_BELOW_DB)
         return target_dbm - max(min(down_db, math.floor(min(target_dbm - lowest_dbm, 999))), 0)
 
     def next_dbm(self, now_dbm: float, target_dbm: float) -> float:
@@ -136,11 +140,19 @@ class Watch:
                 )
         better = known is not None and clean and (input_dbm < known[0] - 1 or not known[2])
         if known is None or (better and input_dbm <= self._linear_dbm):
-            if calibrated and abs(gain_db - self.levels.gain_db) > tolerance_db:
-                return (
-                    f"the gain is {gain_db:.1f} dB, and the rig expects {self.levels.gain_db:g}. "
-                    "Check the cables, stages and gain_db; off its band, raise gain_tolerance_db"
-                )
+            if abs(gain_db - self.levels.gain_db) > tolerance_db:
+                found = f"gain is {gain_db:.1f} dB, and the rig expects {self.levels.gain_db:g}"
+                if calibrated:
+                    return (
+                        f"the {found}. Check the cables, stages and gain_db; off its band, raise "
+                        "gain_tolerance_db"
+                    )
+                if not self._small:
+                    logging.getLogger(__name__).warning(
+                        "Warning: By nominal levels the %s, so output powers and OBO may be that "
+                        "far out. Run 'ampbench calibrate' on this rig.",
+                        found,
+                    )
             self._small[key] = input_dbm, gain_db, clean
         return None
 

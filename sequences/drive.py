@@ -21,6 +21,10 @@ _PAST_P1DB_DB = 1.0  # enough to see that it was passed
 _START_BELOW_DB = 6.0
 _LONGEST_STEP_DB = 6.0
 _TRIES = 20
+_MEASURED_AS = {
+    "saturated_input_dbm": " (its psat_input_dbm)",
+    "p1db_input_dbm": " (its ip1db_dbm)",
+}
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,8 @@ def _known(reference_dbm: float | None, levels: Levels, key: str) -> float:
         needed = REFERENCE_KEYS[levels.back_off][key == "obo_db"]
         raise InputError(
             f"{key} has no reference on this rig. Add {needed} to its [amplifier], from the "
-            f"datasheet or from the plan 'cw'; or sweep {'input' if key == 'ibo_db' else 'output'}"
-            "_dbm."
+            f"datasheet or from the plan 'cw'{_MEASURED_AS.get(needed, '')}; or sweep "
+            f"{'input' if key == 'ibo_db' else 'output'}_dbm."
         )
     return reference_dbm
 

@@ -126,6 +126,9 @@ class KeysightGenerator(_ArbGenerator):
         name = '"WFM1:AMPBENCH"'
         counts = np.rint(loop.samples.astype(np.complex128).view(np.float64) * 32767)
         rms = math.sqrt(2 * mean_power(counts)) / 32767
+        if not self.settings.reset:  # either would stand between the level and the connector
+            link.set(":POW:OFFS", 0)
+            link.set(":POW:REF:STAT", False)
         if (cap_dbm := self.settings.max_peak_dbm) is not None:
             link.set(":POW:USER:MAX", cap_dbm, tolerance=0.02)
             link.set(":POW:USER:ENAB", True)

@@ -124,14 +124,14 @@ class _Pluto(Linked[Radio]):
     def _prepare(self, link: Radio) -> None:
         """Undo what another program may have left. The transmitter is muted by now."""
         link.hold_calibration()
-        if link.has(mode := Attribute("", "ensm_mode")):
+        if link.offered(mode := Attribute("", "ensm_mode")):
             link.choose(mode, "fdd")
         if self.settings.xo_correction_hz is not None:
             link.set(Attribute("", "xo_correction"), self.settings.xo_correction_hz)
-        if link.has(offered := self._lo._replace(name="frequency_available")):
-            low_hz, *_, high_hz = link.numbers(offered)
-            self._lo_range_hz = (low_hz, high_hz)
-            self.limits = replace(self.limits, frequency_hz=(low_hz, high_hz))
+        ends_hz = chip.numbers_in(link.offered(self._lo._replace(name="frequency_available")))
+        if len(ends_hz) > 1:
+            self._lo_range_hz = (ends_hz[0], ends_hz[-1])
+            self.limits = replace(self.limits, frequency_hz=self._lo_range_hz)
 
     def _plan(self, span_hz: float, frequency_hz: float) -> _Tuning:
         """Choose the offset and the unit's rate: a whole multiple of the span, if it can be."""
@@ -271,8 +271,8 @@ class PlutoReceiver(_Pluto):
             self._prepare(link)
             for loop in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
                 flag = Attribute("voltage0", f"{loop}_tracking_en")
-                if link.has(flag):
-                    self.identity[flag.name] = f"{link.set(flag, 1):g}"
+                if now := link.offered(flag):
+                    self.identity[flag.name] = now if now == "1" else f"{link.set(flag, 1):g}"
 
     def capture(self, count: int, *, sample_rate_hz: float, frequency_hz: float | None) -> Capture:
         """Return `count` fresh samples, at a gain that neither clips nor adds needless noise."""

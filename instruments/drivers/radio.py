@@ -6,6 +6,7 @@ import traceback
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _ADVICE = (
 )
 # These come from the unit, and leave the connection in step.
 _REFUSALS = {errno.EINVAL, errno.EIO, errno.EBUSY, errno.EOPNOTSUPP, errno.EACCES, errno.ENOENT}
+_REFUSALS |= {errno.ENOSYS, errno.EPERM, errno.ERANGE, errno.ENOMEM}
 
 
 class Attribute(NamedTuple):
@@ -43,9 +45,33 @@ GAIN_MODE = Attribute("voltage0", "gain_control_mode")
 CALIBRATION = Attribute("", "calib_mode")
 _FIR = Attribute("out", "voltage_filter_fir_en")
 _LOOPBACK = Attribute("debug", "loopback")
-_SELF_TESTS = {Attribute("debug", "bist_prbs"): "0", Attribute("debug", "bist_tone"): "0 0 0 0"}
+_SELF_TESTS = {
+    _LOOPBACK: "0",
+    Attribute("debug", "bist_prbs"): "0",
+    Attribute("debug", "bist_tone"): "0 0 0 0",
+}
 _TONES = [Attribute(f"altvoltage{n}", "scale", True, _TX_DATA) for n in range(4)]
 _FPGA_RATES = [RATE._replace(device=_RX_DATA), RATE._replace(device=_TX_DATA, output=True)]
+
+
+def numbers_in(text: str | None) -> list[float]:
+    """Return the numbers in an attribute's text.
+
+    >>> numbers_in("-10.250000 dB"), numbers_in("[70000000 1 6e+09]"), numbers_in(None)
+    ([-10.25], [70000000.0, 1.0, 6000000000.0], [])
+    """
+    return [float(word) for word in re.findall(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?", text or "")]
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Pass over the unit's refusal, but not over a failed connection."""
+    try:
+        yield
+    except LinkError:
+        raise
+    except InstrumentError:
+        pass
 
 
 def _libraries() -> tuple[Any, Any]:
@@ -96,21 +122,25 @@ class Radio:
         with self._talk(attribute.name) as sdr:
             return _find(sdr, attribute) is not None
 
+    def offered(self, attribute: Attribute) -> str | None:
+        """Return an attribute's text, or None if this unit lacks it or will not give it."""
+        if self.has(attribute):
+            for _ in range(2):  # one refusal may be a passing fault
+                with _unless_refused():
+                    return self.read(attribute)
+        return None
+
     def read(self, attribute: Attribute) -> str:
         """Return an attribute's text."""
         with self._talk(f"reading {attribute.name}") as sdr:
             return str(self._needed(sdr, attribute).value).strip()
 
-    def numbers(self, attribute: Attribute) -> list[float]:
-        """Return the numbers in an attribute, such as "-10.000000 dB" or "[min step max]"."""
-        text = self.read(attribute)
-        if not (found := re.findall(r"-?\d+(?:\.\d*)?", text)):
-            raise InstrumentError(f"{self.name} gave {text!r:.40} for {attribute.name}. Reboot it.")
-        return [float(word) for word in found]
-
     def number(self, attribute: Attribute) -> float:
         """Return an attribute's value."""
-        return self.numbers(attribute)[0]
+        text = self.read(attribute)
+        if not (found := numbers_in(text)):
+            raise InstrumentError(f"{self.name} gave {text!r:.40} for {attribute.name}. Reboot it.")
+        return found[0]
 
     def write(self, attribute: Attribute, value: object) -> None:
         """Write an attribute, with no read-back."""
@@ -142,10 +172,10 @@ class Radio:
         steps: list[Callable[[], object]] = [
             lambda: self.set(TX_GAIN, MUTED_DB),
             lambda: self.set_if_present(TX_LO_OFF, 1),
-            self._zero_tones,  # first, since without its buffer the DAC returns to them
+            # The tones go first, since without its buffer the DAC returns to them.
+            *(partial(self.set_if_present, tone, 0) for tone in _TONES),
             self.stop,
-            lambda: self.set_if_present(_LOOPBACK, 0),
-            self._end_self_tests,
+            *(partial(self._end_self_test, *test) for test in _SELF_TESTS.items()),
         ]
         failures = []
         for step in steps:
@@ -179,10 +209,9 @@ class Radio:
             if self.number(_FIR) != 1:
                 raise self._mismatch(_FIR, 0, 1)
             for attribute in _FPGA_RATES:
-                if self.has(attribute) and self.number(attribute) < rate_hz / 2:
-                    offered = attribute._replace(name="sampling_frequency_available")
-                    undivided = max(self.numbers(offered)) if self.has(offered) else actual
-                    self.set(attribute, int(undivided), tolerance=5)
+                if any(now < rate_hz / 2 for now in numbers_in(self.offered(attribute))):
+                    choices = self.offered(attribute._replace(name=f"{RATE.name}_available"))
+                    self.set(attribute, int(max(numbers_in(choices) or [actual])), tolerance=5)
             self._rate_hz = rate_hz
 
     def play(self, counts: IQ) -> None:
@@ -211,14 +240,14 @@ class Radio:
             raise LinkError(f"{self.name} gave {counts.size} samples of {count}. Check its cable.")
         return counts
 
-    def _zero_tones(self) -> None:
-        for tone in _TONES:
-            self.set_if_present(tone, 0)
-
-    def _end_self_tests(self) -> None:
-        """The chip can put a tone or a PRBS of its own in place of the data."""
-        for test, off in _SELF_TESTS.items():
-            if self.has(test) and self.read(test).split()[:1] not in ([], ["0"]):
+    def _end_self_test(self, test: Attribute, off: str) -> None:
+        """The chip can send a tone, a PRBS or what it receives in place of the data."""
+        if any(numbers_in(self.offered(test))[:1]):
+            self.write(test, off)
+            if test == _LOOPBACK and (actual := self.number(test)):
+                raise self._mismatch(test, actual, off)
+        elif self.has(test):  # it reads as off, or cannot be read
+            with _unless_refused():
                 self.write(test, off)
 
     def _needed(self, sdr: Any, attribute: Attribute) -> Any:
@@ -264,10 +293,14 @@ class Radio:
             # The library's frames hold its buffers, which must not wait for the collector.
             with suppress(RuntimeError):
                 traceback.clear_frames(error.__traceback__)
-            if isinstance(error, OSError) and error.errno in _REFUSALS and self._sdr is not None:
+            # On USB, ENODEV means that the unit was unplugged.
+            refusals = _REFUSALS | ({errno.ENODEV} if self._address.startswith("ip:") else set())
+            if isinstance(error, OSError) and error.errno in refusals and self._sdr is not None:
+                remedy = "Check the range, and that no other program is using it."
+                if error.errno == errno.ENOMEM:
+                    remedy = "Use fewer symbols and more repeats."
                 raise InstrumentError(
-                    f"{self.name} refused {doing}: {error.strerror}. Check the range, and that no "
-                    "other program is using it."
+                    f"{self.name} refused {doing}: {error.strerror}. {remedy}"
                 ) from error
             self.close()
             if not isinstance(error, Exception):

@@ -37,6 +37,8 @@ class Mxg(Instrument):
         "modulation": Setting(":OUTPut:MODulation[:STATe]", True),
         "frequency": Setting("[:SOURce]:FREQuency[:CW]", 6e9, 9e3, 6e9, 0.01),
         "level": Setting(f"[:SOURce]{_POWER}[:AMPLitude]", -144.0, -144, 26, 0.01),
+        "offset": Setting(f"[:SOURce]{_POWER}:OFFSet", 0.0, -200, 200, 0.01),
+        "relative": Setting("[:SOURce]:POWer:REFerence:STATe", False),
         "cap": Setting("[:SOURce]:POWer:USER:MAX", 30.0, -144, 30, 0.01),
         "capped": Setting("[:SOURce]:POWer:USER:ENABle", False),
         "alc": Setting("[:SOURce]:POWer:ALC[:STATe]", True),
@@ -86,7 +88,7 @@ class Mxg(Instrument):
         if not state["output"]:
             return None
         open_loop = not (state["alc"] or self._searched or self._auto_search)
-        level_dbm = state["level"] + 0.7 * open_loop
+        level_dbm = state["level"] - state["offset"] + 0.7 * open_loop
         if not (state["arb"] and state["modulation"] and self._selected in self._files):
             return Emission(CARRIER, level_dbm, state["frequency"])
         loop = _loop(self._files[self._selected], ">i2", state["rate"], 100 / state["scaling"])

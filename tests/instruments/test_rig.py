@@ -261,6 +261,17 @@ def test_a_stated_level_corrects_the_drive_only_where_it_was_measured(calibrated
     assert "nominal" in rig.check(tones(9), input_dbm=0, frequency_hz=2.5e9).warnings[0]
 
 
+def test_a_source_that_is_weak_at_one_carrier_is_not_driven_harder_at_another(calibrated, tmp_path):
+    _, tables, kept = calibrated
+    weak = [kept["points"][0] | {"input_error_db": -8, "output_error_db": -7}]
+    (tmp_path / "cal.json").write_text(json.dumps(kept | {"points": weak}))
+    rig = load_rig(tables | {"calibration": {"file": tmp_path / "cal.json"}})
+    for frequency_hz, source_dbm in (2.4e9, -27), (0.9e9, -35):  # 15 dB of gain follows the source
+        port = rig.check(tones(9), input_dbm=-20, frequency_hz=frequency_hz).ports[0]
+        assert port.mean_dbm == pytest.approx(source_dbm)
+    assert rig.chain.errors_db(0.9e9) == (0, 1)
+
+
 def test_a_calibration_is_refused_for_another_rig_and_doubted_when_old(calibrated, tmp_path):
     _, rig, kept = calibrated
     assert load_rig(rig | {"amplifier": rig["amplifier"] | {"gain_db": 12}}).calibrated()

@@ -1,5 +1,6 @@
 """Whatever goes wrong, the amplifier is not harmed."""
 
+import itertools
 import json
 import math
 import signal
@@ -8,7 +9,7 @@ import threading
 
 import numpy as np
 import pytest
-from racks import COMMAND, RACKS, RAILS, power_dbm, process, short_run, tables, tones, until
+from racks import COMMAND, RACKS, RAILS, power_dbm, process, scpi, short_run, tables, tones, until
 
 from ampbench.bench.cli import main
 from ampbench.dsp.channel import Rapp
@@ -16,6 +17,8 @@ from ampbench.dsp.errors import InputError
 from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
+from ampbench.instruments.power import Power, Rail
+from ampbench.instruments.roles import SupplyReading
 from ampbench.instruments.watch import probe_length
 
 TONE = tones(33)
@@ -48,6 +51,117 @@ def test_a_seeded_share_of_the_faults_at_every_exchange(kind):
     }
     assert {case: (run.broken, run.error) for case, run in runs.items() if run.broken} == {}
     assert sum(run.error is not None for run in runs.values()) >= 5
+
+
+def test_the_run_command_keeps_those_promises_too():
+    clean = short_run("rs", command=True)
+    assert clean.error is None and not clean.broken and len(clean.readings) == 2
+    for fault, share in ("dead", 0.5), ("over-current", 0.8), ("SIGINT", 0.7):
+        at = round(share * clean.exchanges)
+        run = short_run("rs", fault, at, expected=clean.readings, command=True)
+        assert run.error is not None and not run.broken, (fault, run)
+
+
+@pytest.mark.parametrize("exchanges", [0, 4])
+def test_the_rails_wait_for_a_patrol_that_is_reading_a_slow_supply(exchanges):
+    with Rack("keysight", powered=False) as rack:
+        with load_rig(tables(rack, switched=True)):
+            rack.inject("late", role="supply", times=12, delay_s=0.06)
+            until(lambda: rack.faults_fired > exchanges)
+        commands = [command for _, command in rack.log]
+        first_off = max(n for n, c in enumerate(commands) if c == "OUTP ON;*OPC?")
+        first_off = commands.index("OUTP OFF;*OPC?", first_off)
+        chosen = [c.split(";")[0][-1] for c in commands[first_off:] if c.startswith("INST:NSEL ")]
+        assert commands[first_off + 1] == "OUTP?" and chosen == ["1", "2"]
+        assert not rack.supply_on(1) and not rack.supply_on(2)
+
+
+class SlowSupply:
+    """Its drain, output 1, gives these readings after it is switched off."""
+
+    def __init__(self, volts):
+        self.volts, self.log = volts, []
+
+    def switch_off(self, channel):
+        self.log.append(f"off {channel}")
+
+    def measure(self, channel):
+        self.log.append(next(self.volts))
+        return SupplyReading(self.log[-1], 0.0, False)
+
+
+def test_a_gate_stays_on_until_the_drain_has_discharged():
+    rails, supply = [Rail(**rail) for rail in RAILS], SlowSupply(iter([20, 6, 2]))
+    Power("supply", supply, rails).off(anyway=True)
+    assert supply.log == ["off 1", 20, 6, 2, "off 2"]
+    stuck = SlowSupply(itertools.repeat(27))
+    with pytest.raises(InstrumentError, match=r"MAY STILL BE POWERED.*stands at 27 V"):
+        Power("supply", stuck, rails, wait_s=0.3).off(anyway=True)
+    assert "off 2" not in stuck.log
+
+
+def test_a_ctrl_c_during_the_stop_neither_leaves_a_rail_on_nor_hides_the_warning():
+    class Log(list):
+        def append(self, entry):
+            if entry == ("supply", "OUTP:SEL OFF"):
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+            super().append(entry)
+
+    with Rack("rs") as rack:
+        with pytest.raises(InstrumentError, match="RF MAY STILL BE ON"):  # noqa: SIM117
+            with load_rig(tables(rack, switched=True)) as rig:
+                rig.play(TONE, input_dbm=-20)
+                rack.inject("dead", role="source")
+                rack._faults.log = Log(rack.log)
+        assert not rack.supply_on(1) and not rack.supply_on(2)
+
+
+def test_a_ramp_starts_below_a_low_max_output():
+    with Rack("rs") as rack:
+        rig = load_rig(tables(rack, amplifier={"max_output_dbm": 0}))
+        with pytest.raises(InstrumentError, match="max_output_dbm"), rig:
+            rig.play(TONE, input_dbm=-5)
+        assert -30 < rack.highest_dbm < -29.5  # the gain is 30 dB
+
+
+def test_a_keysights_leftover_level_offset_is_cleared_without_a_preset():
+    with Rack("keysight") as rack:
+        rig = tables(rack)
+        rig["source"]["reset"] = False
+        scpi(rig["source"]["address"], ":POW:OFFS -5", "*OPC?")
+        with load_rig(rig) as opened:
+            opened.play(TONE, input_dbm=-20)
+        assert rack.highest_dbm == pytest.approx(-20, abs=0.03)
+
+
+def test_a_nominal_gain_that_is_far_out_gets_one_warning(caplog):
+    with Rack("pluto") as rack:
+        rig = tables(rack)
+        rig["receiver"]["full_scale_dbm"] = -20
+        with load_rig(rig) as opened:
+            opened.play(TONE, input_dbm=-20)
+            opened.play(TONE, input_dbm=-30)
+    assert caplog.text.count("and the rig expects 30") == 1
+
+
+def test_a_pluto_that_refuses_its_optional_attributes_still_plays_and_goes_off():
+    with Rack("pluto") as rack:
+        optional = "DEBUG|_available|ensm_mode|tracking_en"
+        rack.inject("refuse", role="source", match=optional, times=math.inf)
+        with load_rig(tables(rack)) as rig:
+            rig.play(TONE, input_dbm=-20)
+            assert rack.input_dbm == pytest.approx(-20, abs=0.03)
+        assert rack.faults_fired and not rack.rf_on
+
+
+def test_off_says_when_a_run_could_turn_rf_on_again(tmp_path, capsys):
+    with Rack("rs") as rack:
+        with load_rig(rack.rig()) as rig:
+            rig.play(TONE, input_dbm=-20)
+            assert main(["off", rig_file(tmp_path, rack)]) == 0 and not rack.rf_on
+            assert "A RUN STILL HOLDS" in capsys.readouterr().out
+        assert main(["off", rig_file(tmp_path, rack)]) == 0
+        assert "A RUN" not in capsys.readouterr().out
 
 
 def test_a_source_that_dies_while_on_is_loud_and_the_rails_still_go():
@@ -184,6 +298,13 @@ def test_an_operator_is_asked_and_nobody_is_a_refusal(caplog):
         assert "is off" in asked[0] and "amplifier on" in asked[1] and "off now" in caplog.text
 
 
+def test_a_run_that_needs_an_operator_is_refused_before_it_takes_its_folder(tmp_path, capsys):
+    with Rack("rs") as rack:
+        rig = rig_file(tmp_path, rack, "[amplifier]", '[amplifier]\npower = "operator"')
+        assert main(["run", "cw", "--rig", rig, "--out", str(tmp_path / "run")]) == 2
+    assert "nobody" in capsys.readouterr().err and not rack.log and not (tmp_path / "run").exists()
+
+
 def test_an_interlock_is_watched_while_the_caller_is_busy(tmp_path):
     (door := tmp_path / "door.txt").write_text("shut")
     (tmp_path / "lab.py").write_text(
@@ -276,7 +397,8 @@ def test_a_signal_turns_rf_off_and_keeps_the_rows(kind, stop, tmp_path):
     assert 0 < len(printed["rows"]) == len(rows.read_text().splitlines())
 
 
-def test_sigterm_turns_rf_off_under_a_labs_own_script(tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGQUIT])
+def test_a_signal_turns_rf_off_under_a_labs_own_script(stop, tmp_path):
     script = (
         "import sys, time, numpy\n"
         "from ampbench.dsp.waveform import Waveform\n"
@@ -292,8 +414,8 @@ def test_sigterm_turns_rf_off_under_a_labs_own_script(tmp_path):
     ):
         child.stdout.readline()
         assert rack.rf_on
-        child.terminate()
-        assert child.wait(60) == 143 and not rack.rf_on
+        child.send_signal(stop)
+        assert child.wait(60) == 128 + stop and not rack.rf_on
 
 
 @pytest.mark.parametrize("command", ["CLOSE iio:device3", "CLOSE iio:device2", "OPEN iio:device2"])

@@ -1,6 +1,6 @@
 """Inject each fault at every exchange of a short run in turn, on each emulated rack.
 
-python tests/speed/fault_sweep.py [--racks pluto,rs] [--faults stall,dead] [--every 3]
+python tests/speed/fault_sweep.py [--racks pluto,rs] [--faults stall,dead] [--every 3] [--command]
 """
 
 import argparse
@@ -22,17 +22,19 @@ def main():
     parser.add_argument("--faults", default=FAULTS)
     parser.add_argument("--every", type=int, default=1, help="take only each Nth exchange")
     parser.add_argument("--timeout-s", type=float, default=0.3)
+    parser.add_argument("--command", action="store_true", help="go through `ampbench run`")
     args = parser.parse_args()
     logging.disable()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
     failures = 0
     print("rack      fault          runs  finished  stopped  RF on, with warning  broken")
     for kind in args.racks.split(","):
-        clean = short_run(kind)
+        clean = short_run(kind, command=args.command)
+        same = {"expected": clean.readings, "timeout_s": args.timeout_s, "command": args.command}
         assert clean.error is None and not clean.broken, clean
         for n, fault in enumerate(args.faults.split(",")):
             runs = {
-                at: short_run(kind, fault, at, expected=clean.readings, timeout_s=args.timeout_s)
+                at: short_run(kind, fault, at, **same)
                 for at in range(1 + n % args.every, clean.exchanges + 1, args.every)
             }
             finished = sum(run.error is None for run in runs.values())

@@ -1,18 +1,24 @@
 """Emulated racks for tests, and a short run with one fault in it."""
 
+import io
+import json
 import math
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import tomllib
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
+from ampbench.bench.cli import main
 from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
@@ -118,23 +124,43 @@ class _Interrupting(list):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
-def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0):
-    """Switch on, measure two levels with every instrument, and switch off."""
+def _by_rig(rack, rig_tables, readings):
+    with load_rig(rig_tables) as rig:
+        for input_dbm in (-12, -9):
+            rig.play(tones(-40, 90), input_dbm=input_dbm)
+            capture = rig.capture(1024, sample_rate_hz=1e6)
+            readings += [power_dbm(capture), rig.meter_dbm(), rig.dc_power_w()]
+
+
+def _by_command(rack, rig_tables, readings):
+    """The same through `ampbench run`, whose status and messages become the error."""
+    out, err = io.StringIO(), io.StringIO()
+    with tempfile.TemporaryDirectory() as name:
+        plan, rig, folder = (Path(name, part) for part in ("plan.toml", "rig.toml", "run"))
+        plan.write_text('sequence = "two-tone"\n[sweep]\ninput_dbm = [-12, -9]\n')
+        with patch.object(rack, "rig", lambda: rig_tables):
+            rig.write_text(rack.rig_text())
+        with redirect_stdout(out), redirect_stderr(err), patch("ampbench.bench.runner.Run.report"):
+            status = main(["run", str(plan), "--rig", str(rig), "--out", str(folder), "--json"])
+        kept = [json.loads(line) for line in (folder / "rows.jsonl").read_text().splitlines()]
+    printed = json.loads(out.getvalue())
+    readings += [row["output_dbm"] for row in kept]
+    assert printed["rows"] == kept and printed["verdict"] == ("aborted" if status else "pass")
+    if status:
+        raise {3: InstrumentError, 130: KeyboardInterrupt}.get(status, RuntimeError)(err.getvalue())
+
+
+def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, command=False):
+    """Switch on, measure two levels, and switch off: from Python, or by the `command`."""
     readings, error = [], None
     with Rack(kind, powered=False, dirty=True) as rack:
-        rig = load_rig(
-            tables(rack, timeout_s=timeout_s, switched=True, amplifier={"ramp_step_db": 6})
-        )
+        rig = tables(rack, timeout_s=timeout_s, switched=True, amplifier={"ramp_step_db": 6})
         if fault == "SIGINT":
             rack._faults.log = _Interrupting(at)
         elif fault:
             rack.inject(fault, at=at, delay_s=1.5 * timeout_s)
         try:
-            with rig:
-                for input_dbm in (-12, -9):
-                    rig.play(tones(-40, 90), input_dbm=input_dbm)
-                    capture = rig.capture(1024, sample_rate_hz=1e6)
-                    readings += [power_dbm(capture), rig.meter_dbm(), rig.dc_power_w()]
+            (_by_command if command else _by_rig)(rack, rig, readings)
         except (Exception, KeyboardInterrupt) as caught:
             error = caught
         wrong = [a - b for a, b in zip(readings, expected or [], strict=False) if abs(a - b) > 0.1]
