@@ -17,6 +17,8 @@ from .search import Progress, check_effort, check_order, choose, crowding, each,
 
 _COARSE, _FINE = 0.9, 0.5  # steps of the quadrature: for the search, and for the last polish
 _MOVES = 1500  # of the annealer, for each free point
+_TRADES = 100  # of labels, for each shake
+_RELABELLED_ORDER = 64  # smaller searches do not need it, and larger ones gain too slowly
 
 
 def peak_power(
@@ -157,6 +159,7 @@ def _climb(problem: _Problem, shakes: int, seed: int, index: int) -> tuple[float
         for n0 in np.geomspace(max(problem.n0, rng.uniform(0.05, 0.3)), problem.n0, 4)[:-1]:
             z = replace(first, n0=n0).descend(z, 1e-4)[1]
     cost, z = _shaken(first, _jolted(z, problem, 0.02, rng), shakes, rng)
+    cost, z = _relabelled(first, cost, z, shakes, rng)
     if first != problem:
         cost, z = _shaken(problem, _jolted(first.whole(z), problem, 0.1, rng), shakes // 2, rng)
     cost, z = replace(problem, step=_FINE).descend(z, 1e-9)
@@ -164,7 +167,10 @@ def _climb(problem: _Problem, shakes: int, seed: int, index: int) -> tuple[float
 
 
 def _go_on(problem: _Problem, shakes: int, seed: int, start: tuple[int, IQ]) -> tuple[float, IQ]:
-    z = _shaken(problem, start[1], shakes, np.random.default_rng([seed, start[0]]))[1]
+    rng = np.random.default_rng([seed, start[0]])
+    cost, z = _shaken(problem, start[1], shakes, rng)
+    for _ in range(3):
+        cost, z = _relabelled(problem, cost, z, shakes // 3, rng)
     cost, z = replace(problem, step=_FINE).descend(z, 1e-9)
     return cost, problem.whole(z)
 
@@ -184,6 +190,27 @@ def _shaken(problem: _Problem, z: IQ, shakes: int, rng: np.random.Generator) -> 
             trial[[a, b]] = trial[[b, a]]
         cost, z = min((cost, z), problem.descend(trial), key=lambda result: result[0])
     return cost, z
+
+
+def _relabelled(
+    problem: _Problem, cost: float, z: IQ, effort: int, rng: np.random.Generator
+) -> tuple[float, IQ]:
+    """Anneal the labels alone, and climb again: no shake trades several labels at once."""
+    if problem.order != _RELABELLED_ORDER or not effort:
+        return cost, z
+    now, trial, best = cost, z, (math.inf, z)
+    for heat in np.geomspace(0.03, 0.004, _TRADES * effort):
+        a, b = rng.choice(z.size, 2, replace=False)
+        traded = trial.copy()
+        traded[[a, b]] = trial[[b, a]]
+        tried = problem.cost(traded, gradient=False)[0]
+        if tried - now < heat * rng.exponential():
+            now, trial = tried, traded
+            # The old labels fit these points best, so they are passed over for the next best.
+            if now < best[0] and not np.array_equal(trial, z):
+                best = now, trial
+    found = _shaken(problem, best[1], effort // 3, rng)
+    return min((cost, z), found, key=lambda result: result[0])
 
 
 def _anneal(problem: _Problem, moves: int, seed: int, index: int) -> tuple[float, IQ]:

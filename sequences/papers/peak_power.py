@@ -95,7 +95,7 @@ def annealing(effort: Effort) -> Finding:
 def sixty_four(effort: Effort) -> Finding:
     seed = effort.seed
     best = peak_power(
-        64, 18, restarts=effort.pick(3, 72, 300), steps=effort.pick(2, 20, 30), seed=seed
+        64, 18, restarts=effort.pick(3, 36, 144), steps=effort.pick(2, 10, 20), seed=seed
     )
     rings = gray_rings([4, 12, 18, 30], 18, restarts=effort.pick(1, 8, 32), seed=seed)
     apsk = relabel(rings, 18, restarts=effort.pick(4, None, 400), seed=seed)
