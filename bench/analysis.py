@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -121,13 +122,9 @@ def analyze(
         constellation = load_constellation(constellation, warn=notes.append)
     known = _reference(reference)
     # An amplifier moves the rings, so the reference tells the constellation better than a capture.
+    told = None
     if constellation is None and np.iscomplexobj(known) and np.size(known):
-        constellation = constellation_of(np.ravel(known))
-        if constellation is not None:
-            notes.append(
-                f"The reference lies on {constellation.name}, so its labels give the BER. Give the "
-                "constellation if its labels differ."
-            )
+        told = constellation_of(np.ravel(known))
     # Strong phase noise leaves no clusters to lock to. Saved symbols never owe anything to data.
     trainable = known is not None and constellation is not None and symbols_out is None
     try:
@@ -136,19 +133,27 @@ def analyze(
             keep: Callable[[IQ], None] | None = None
             if symbols_out is not None:
                 keep = stack.enter_context(npy_writer(symbols_out))
-            reception = receive(
+            attempt = partial(
+                receive,
                 recording,
                 rate_hz,
                 symbol_rate_hz=symbol_rate_hz,
                 rolloff=rolloff,
                 offset_hz=offset_hz,
-                constellation=constellation,
                 equalizer=equalizer.strip().lower(),
                 detector=detector,
                 reference=known,
                 train=trainable and detector.strip().lower() == "phase-noise",
                 on_symbols=keep,
             )
+            reception = attempt(constellation=constellation or told)
+            if told and reception.locked:
+                notes.append(
+                    f"The reference lies on {told.name}, so its labels give the BER. Give the "
+                    "constellation if its labels differ."
+                )
+            elif told and not any(stage.name == "tracking" for stage in reception.stages):
+                reception = attempt()  # it may be another signal's, and no symbols were saved yet
             clipping = clipping_warning(recording, clipped.result())
             if keep and not reception.locked:
                 raise _Discard
@@ -189,7 +194,7 @@ def _uncounted(reception: Reception) -> list[str]:
     if figures["ber"] is None or points is None:
         return []
     share = figures["bits"] / points.bits / figures["symbols"]
-    if share > 0.9:
+    if share > 0.9 or any("left out of the BER" in text for text in reception.warnings):
         return []
     return [
         f"The BER counts only {100 * share:.0f} % of the symbols. The others are missing from the "

@@ -66,6 +66,7 @@ class Run:
         self._storing, self._ended = threading.Lock(), False
         self._held = ExitStack()
         if out is not None:
+            rig.power.check_attended(rig.ask)  # first, so that a refusal leaves the folder free
             with ExitStack() as held:
                 self._claim(RunFolder(Path(out)), resume, held)
                 self._held = held.pop_all()

@@ -80,6 +80,12 @@ def _columns(table: Table) -> tuple[dict[str, Reals], list[str]]:
                     raise InputError(f"{table.path} has two columns for {key}. Keep one.")
                 scale = _PREFIXES[match.groupdict().get("prefix", "")]
                 columns[key] = scale * table.column(index, finite=False)
+                unnamed = key.endswith("_pct") and not re.search("%|pct", heading, re.IGNORECASE)
+                if unnamed and not (columns[key] > 1).any() and (columns[key] > 0).any():
+                    raise InputError(
+                        f"{table.path}: {heading!r:.40} has no unit and never passes 1, so it may "
+                        "be a ratio. Give it in percent, and add (%) to its heading."
+                    )
         if re.fullmatch(_VOLTAGE, name):
             volts = table.column(index, finite=False)
             # A setting steps and stays. A reading that sags with the drive is no setting.

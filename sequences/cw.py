@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from ..dsp.metrics.compression import measure_compression
+from ..dsp.metrics.compression import Compression, measure_compression
 from ..dsp.metrics.tones import measure_ramp, ramp_db
 from ..dsp.waveform import Waveform
 from ..instruments.rig import Rig
@@ -23,6 +23,8 @@ _OVERDRIVE_DB = 6.0
 _SPARED_DB = 1.1  # compression at which to stop, where the amplifier is not to be saturated
 _AM_PM = ("worst_am_pm_deg_per_db", "worst_am_pm_input_dbm", "phase_shift_deg")
 _P1DB = ("ip1db_dbm", "op1db_dbm")
+_COARSEST_DB = 3.0  # of a step that is interpolated: P1dB is then good to about 0.2 dB
+_LINEAR_IBO_DB = 20.0
 
 
 class CwTable(Settings):
@@ -223,4 +225,21 @@ def power_figures(rows: list[Row]) -> Row:
     if bent or (found.ip1db_dbm is not None and found.ip1db_dbm - min(inputs) < 10):
         unsure = [key for key in ("small_signal_gain_db", *_P1DB) if figures[key] is not None]
         figures |= doubts(unsure, "the sweep starts too near compression")
-    return figures
+    return figures | _too_sparse(rows, found)
+
+
+def _too_sparse(rows: list[Row], found: Compression) -> Row:
+    """Return the doubts of figures that rest on too few levels, or lie between distant ones."""
+    inputs, unsure = np.unique([row["input_dbm"] for row in rows]), Row()
+    backed_off = any((row.get("ibo_db") or 0) >= _LINEAR_IBO_DB for row in rows)
+    if np.ptp(inputs) < 1 and not backed_off:
+        unsure |= doubts(["small_signal_gain_db"], "one level cannot show that the gain is linear")
+    # A sweep that ends on a flat top has its Psat, however few the levels.
+    last = max(rows, key=lambda row: row["input_dbm"])
+    peak_dbm = found.psat_input_dbm if last["output_dbm"] < found.max_output_dbm - 0.1 else None
+    for keys, at_dbm in (_P1DB, found.ip1db_dbm), (("psat_dbm", "psat_input_dbm"), peak_dbm):
+        if at_dbm is not None:
+            step_db = np.diff(inputs)[(inputs[:-1] <= at_dbm) & (at_dbm <= inputs[1:])].max()
+            if step_db > _COARSEST_DB + 1e-6:
+                unsure |= doubts(keys, f"the levels there are {step_db:.3g} dB apart")
+    return unsure

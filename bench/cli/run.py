@@ -95,7 +95,8 @@ def _measure(job: "Run") -> None:
         try:
             job.measure(show)
         except InstrumentError as error:
-            warn(error)  # RF may still be on, and that cannot wait for the report
+            if "MAY STILL BE" in str(error):  # on, or powered: that cannot wait for the report
+                warn(error)
             raise
         finally:
             bar.update(task, completed=len(job.rows), description="writing the report")

@@ -35,6 +35,7 @@ PRBS_TAPS: dict[int, tuple[int, ...]] = {
     30: (30, 6, 4, 1),
     31: (31, 28),
 }
+_MIXED_STATE = np.unpackbits(np.frombuffer(bytes.fromhex("9e3779b9"), np.uint8))
 
 
 def prbs_degree(name: str) -> int | None:
@@ -79,4 +80,6 @@ def make_labels(
         raise InputError(f"There is no data source {data!r}. Give 'random', or prbs9 to prbs31.")
     if constellation.probabilities is not None:
         raise InputError("A PRBS sends every point equally often. Use random data with priors.")
-    return constellation.labels_from_bits(prbs(degree, count * constellation.bits))
+    # From all ones, a long PRBS is mostly zeros for thousands of bits: a poor test signal.
+    start = _MIXED_STATE[:degree] if degree > 20 else None
+    return constellation.labels_from_bits(prbs(degree, count * constellation.bits, start=start))

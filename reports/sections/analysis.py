@@ -69,6 +69,13 @@ def _verdict(point: Point) -> Notice:
             advice = str(stage.get("advice") or "")
             text = f"The {stage.get('name')} stage failed: {found}. {advice} {text}"
         return Notice("Not locked", text, "bad", large=True)
+    if row.get("frames"):
+        failed, frames = row.get("frames_failed") or 0, row["frames"]
+        text = f"{frames - failed:,} of {frames:,} DVB-S2 frames decoded ({row.get('modcod')})."
+        text += " EVM and MER are those of the decoded frames alone." * bool(failed)
+        return Notice(
+            "Frames lost" if failed else "Decoded", text, "warn" if failed else "good", large=True
+        )
     count = "The" if is_missing(row.get("symbols")) else value_text("symbols", row["symbols"])
     how = "blindly" if row.get("blind", True) else "with the help of the known data"
     text = f"{count} symbols were demodulated {how}."

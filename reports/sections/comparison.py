@@ -46,6 +46,7 @@ def _runs(runs: Sequence[Document]) -> Table:
         texts = [run.title, run.summary["title"], test.get("Serial number"), test.get("Operator")]
         texts += [run.verdict and date_text(run.created), ", ".join(levels) or "measured"]
         cells = [Cell(shorten(text or MISSING, 80)) for text in texts]
+        verdict = "measured" if verdict == "pass" and not run.limits else verdict
         rows.append([*cells, Cell(verdict.capitalize(), TONES.get(verdict, "plain"))])
     shown = [k for k in range(len(labels)) if any(row[k].text != MISSING for row in rows)]
     columns = [Column(labels[k], width="prose" if k == 1 else "word") for k in shown]

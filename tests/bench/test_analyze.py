@@ -106,3 +106,5 @@ def test_the_reference_names_a_constellation_that_the_amplifier_has_bent(tmp_pat
     assert found.figures["bits"] == pytest.approx(5 * 5000, rel=0.01)
     wrong = analyze(tmp_path / "a.npy", constellation="32apsk-9/10", **given)
     assert any("The BER counts only" in warning for warning in wrong.warnings)
+    other = analyze(tmp_path / "a.npy", sample_rate_hz=4, reference=POINTS[LABELS])
+    assert other.figures["locked"] and "pattern not found" in other.failure

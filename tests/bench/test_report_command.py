@@ -107,10 +107,15 @@ def test_a_spreadsheets_table_of_two_unnamed_sweeps_is_split(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("head", "cause"), [("Pin (W),Pout (W),x", "no power sweep"), ("Pin,Pout,Freq", "has no unit")]
+    ("head", "cause"),
+    [
+        ("Pin (W),Pout (W),x", "no power sweep"),
+        ("Pin,Pout,Freq", "has no unit"),
+        ("Pin,Pout,PAE", "may be a ratio"),
+    ],
 )
 def test_a_table_in_unknown_units_is_refused(tmp_path, head, cause):
-    (tmp_path / "t.csv").write_text(f"{head}\n1,2,3\n2,3,3\n")
+    (tmp_path / "t.csv").write_text(f"{head}\n1,2,0.3\n2,3,0.3\n")
     with pytest.raises(InputError, match=cause):
         table_document(tmp_path / "t.csv")
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from transmitter import modulate, noise, pulse
 
+from ampbench.dsp.constellations import named_constellation
 from ampbench.dsp.errors import InputError
-from ampbench.dsp.transmit.data import PRBS_TAPS, prbs
+from ampbench.dsp.transmit.data import PRBS_TAPS, make_labels, prbs
 from ampbench.dsp.transmit.shaping import shape, srrc_taps
 
 
@@ -61,3 +62,10 @@ def test_each_prbs_has_maximal_length(degree):
     bits = prbs(degree, 500)
     parity = sum(bits[degree - tap : 500 - tap] for tap in PRBS_TAPS[degree]) + bits[degree:]
     assert np.ptp(parity % 2) == 0 and np.ptp(bits) == 1
+
+
+@pytest.mark.parametrize("degree", range(21, 32))
+def test_a_short_loop_of_a_long_prbs_uses_the_points_evenly(degree):
+    labels = make_labels(named_constellation("16qam"), 2048, rng=None, data=f"prbs{degree}")
+    # Chi-squared with 15 degrees of freedom passes 44 once in 10,000 times.
+    assert np.sum((np.bincount(labels, minlength=16) - 128) ** 2 / 128) < 44

@@ -4,11 +4,12 @@ import documents
 import numpy as np
 import pytest
 
-from ampbench.reports import Point
+from ampbench.reports import Document, Point
 from ampbench.reports.blocks import Facts, Figures, KeyFigures, Notice, Table
 from ampbench.reports.drawing import drawn
 from ampbench.reports.quantities import row_text, with_unit
 from ampbench.reports.sections import blocks
+from ampbench.reports.sections.analysis import analysis
 
 KINDS = "sweep analysis other cw gain two-tone npr mask max-output ber soak datasheet".split()  # noqa: SIM905
 
@@ -172,3 +173,12 @@ def test_cases_that_step_different_things_get_a_plot_each():
     assert "With no added noise" in found["EVM against IBO"].caption
     assert lines(found["BER against Es/N0"])[0].lines[0].get_xdata().tolist() == [6, 8]
     assert "With IBO 12 dB" in found["BER against Es/N0"].caption
+
+
+@pytest.mark.parametrize(("failed", "lead"), [(0, "Decoded"), (3, "Frames lost")])
+def test_an_analysis_of_frames_opens_with_how_many_decoded(failed, lead):
+    row = {"locked": True, "frames": 4, "frames_failed": failed, "modcod": "8PSK 3/4"}
+    made = {"created": "2026-03-04T10:00:00+00:00", "version": "0.1.0", "simulated": False}
+    document = Document(title="a", kind="analysis", verdict=None, points=[Point("", row)], **made)
+    first = next(block for block in analysis(document) if isinstance(block, Notice))
+    assert lead in vars(first).values() and f"{4 - failed} of 4 DVB-S2 frames" in first.text

@@ -11,6 +11,7 @@ from ampbench.bench import run
 from ampbench.dsp.channel import dvb_filter
 from ampbench.dsp.errors import InputError
 from ampbench.dsp.metrics.compression import measure_compression
+from ampbench.sequences.cw import power_figures
 
 SALEH_IN_DBM = 20 * math.log10(2)  # at saturation
 ALPHA = 4.0033 / 1.1517
@@ -98,7 +99,7 @@ def test_an_amplifier_that_is_not_to_be_saturated_is_spared(monkeypatch):
 
 
 def test_summary_limits_are_judged_at_each_frequency():
-    plan = {"sequence": "cw", "sweep": {"frequency_hz": [1e9, 2e9]}, "cw": {"step_db": 4}}
+    plan = {"sequence": "cw", "sweep": {"frequency_hz": [1e9, 2e9]}, "cw": {"step_db": 3}}
     limits = [{"min": 20}, {"min": 29, "where": {"frequency_hz": "2 GHz"}}]
     table = run(plan | {"limits": {"op1db_dbm": limits}}, rig="saleh")
     assert [(o["verdict"], o["rows"]) for o in table.attrs["limits"]] == [("pass", 2), ("fail", 1)]
@@ -199,3 +200,19 @@ def test_npr_in_the_benchs_noise_is_inconclusive():
 def test_a_bad_plan_is_refused_by_its_cause(plan, message):
     with pytest.raises(InputError, match=message):
         run(plan)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "doubted"),
+    [
+        ([5], {"small_signal_gain_db"}),
+        ([-30, -20, -10, 0, 10, 20], {"ip1db_dbm", "op1db_dbm", "psat_dbm", "psat_input_dbm"}),
+        (range(-30, 16, 3), set()),
+    ],
+)
+def test_too_few_levels_leave_their_figures_in_doubt(inputs, doubted):
+    gains = {x: 30 - 20 * math.log10(1 + 10 ** ((x - SALEH_IN_DBM) / 10)) for x in inputs}
+    found = power_figures(
+        [{"input_dbm": x, "output_dbm": x + g, "gain_db": g} for x, g in gains.items()]
+    )
+    assert {key for key in found if found[key] is not None and f"{key}_doubt" in found} == doubted
