@@ -23,6 +23,7 @@ wheel-check:
 	PYTHON="$(PYTHON)" bash .ci/wheel-check
 
 trials: .venv/installed-dev
+	$(BIN)/python tests/speed/receiver_accuracy.py
 	$(BIN)/python tests/speed/receiver_trials.py
 
 # The peers are komm and Debian's gnuradio (apt install gnuradio). The product needs neither.

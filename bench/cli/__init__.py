@@ -1,5 +1,7 @@
 """The `ampbench` command."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -45,6 +47,10 @@ _CLEAN_UP_S = 10.0
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default that of the command line, and return its exit status."""
     args = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        # Loading numba and scipy makes many objects and no garbage, so collecting wastes time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     debug = "--debug" in args
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
