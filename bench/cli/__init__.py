@@ -64,6 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = int(stop.code or 0)
         except KeyboardInterrupt:
             status = 128 + signal.SIGINT
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = 141
         except Exception as error:
             if debug:
                 traceback.print_exc()

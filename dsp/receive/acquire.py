@@ -88,7 +88,11 @@ def most_half_taps(symbols: int, channels: int, equalizer: str) -> int:
 
 
 def blind_starts(window: Window, channel: int, most: int) -> Iterator[IQ]:
-    """Yield first taps to try: CMA's as long as they clearly open the eye, and none at all."""
+    """Yield first taps to try: CMA's as long as they clearly open the eye, shorter ones, and none.
+
+    The longest can be a trap: in a PRBS or a short loop, symbols some way apart are not
+    independent, and CMA can use one to flatten another.
+    """
     plain = taps = spike(len(window.samples), channel)
     cost, shorter = dispersion(window.output(plain)), []
     for half in sorted({min(half, most) for half in (2, 7, 15, 31)}):
@@ -102,7 +106,7 @@ def blind_starts(window: Window, channel: int, most: int) -> Iterator[IQ]:
             taps, cost = trial, new
     yield taps
     if shorter:
-        yield plain
+        yield from reversed(shorter)
     elif most:
         yield fit_cma(window, plain, min(most, 7))
 

@@ -19,12 +19,11 @@ from .acquire import (
 )
 from .band import Spectrum, share_in
 from .burst import Profile, Span, band_profile, find_bursts, longest_gap, same_colour, survey
+from .checks import must_be_shaped, must_keep_time, must_match, must_not_mix
 from .clock import Clock
 from .frontend import Feed
 from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error, too_few
-from .matching import Matcher
-from .patterns import Loop, likeness
-from .pulse import sidelobe_share
+from .patterns import Loop
 from .result import NoLock, Stage
 from .search import (
     LEAST_SYMBOLS,
@@ -37,12 +36,10 @@ from .search import (
     look_at,
     tightened,
 )
-from .taps import Window
 
 # Symbols in a window. A faint signal needs the long one, a moving channel the short.
 _USUAL, _LONG, _SHORT = 16384, 65536, 2048
 _MOST_BURSTS = 3
-_MOST_SIDELOBES = 0.03
 
 
 @dataclass(eq=False)
@@ -129,21 +126,27 @@ class Hunt:
         window = open_window(feed, tuning, times, max(reach, 8))
         distinct = min(window.distinct, self.trainer.symbols.size if self.trainer else times.size)
         most = most_half_taps(distinct, channels, request.equalizer)
-        failures, locks = [], []
+        failures: list[NoLock] = []
+        best: tuple[Link, list[Stage]] | None = None
+        worth = 1.2 if request.constellation else 4  # how far behind a second start may begin
         for taps in blind_starts(window, channel, most):
-            try:
-                start = partial(blind_link, feed, tuning, times, channel, window, taps)
-                locks.append((self._blind(start, most, stages), self.stages))
-            except NoLock as failure:
-                failures.append(failure.stage)
-                if failure.final and not locks:
-                    self.stages, self._settled = [*stages, failure.stage], [*self._settled, span]
-                    return None
-            if locks and distinct > _SHORT:  # on few symbols, CMA can settle on a chance pattern
+            if best and best[0].taps.shape[1] == 1:
                 break
-        if locks:
-            link, self.stages = min(locks, key=lambda lock: lock[0].track.variance)
+            start = partial(blind_link, feed, tuning, times, channel, window, taps)
+            try:
+                link = start(request)
+                if best is None or link.track.variance < worth * best[0].track.variance:
+                    link = self._blind(link, start, most, stages)
+                    if best is None or link.track.variance < 0.9 * best[0].track.variance:
+                        best = link, self.stages
+            except NoLock as failure:
+                failures.append(failure)
+        if best:
+            link, self.stages = best
             return link, burst
+        if final := [failure.stage for failure in failures if failure.final]:
+            self.stages, self._settled = [*stages, final[-1]], [*self._settled, span]
+            return None
         if self.trainer is not None and request.constellation is not None:
             try:
                 link = trained_link(
@@ -151,17 +154,19 @@ class Hunt:
                 )
                 return self._judged(converge(link, request, most), stages), burst
             except NoLock as failure:
-                failures.append(failure.stage)
+                failures.append(failure)
         if clock.score <= clock.needed:
             self._note([stages[0], clock_failure(spectrum, request).stage])
         else:
-            self._note([*stages, failures[0]])
+            self._note([*stages, failures[0].stage])
         return None
 
-    def _blind(self, start: Callable[[Request], Link], most: int, stages: list[Stage]) -> Link:
+    def _blind(
+        self, link: Link, start: Callable[[Request], Link], most: int, stages: list[Stage]
+    ) -> Link:
         """Converge and judge. An estimated constellation gives way once to a better rival."""
         try:
-            return self._judged(converge(start(self.request), self.request, most), stages)
+            return self._judged(converge(link, self.request, most), stages)
         except NoLock as failure:
             if failure.rival is None or self.request.constellation is not None:
                 raise
@@ -176,18 +181,19 @@ class Hunt:
         verdict = f"{slicer.constellation.name}, trained on the known symbols"
         if link.placing is None:
             rivals = self.trainer is None
-            verdict = check_lock(symbols, slicer, variance, link.taps.size, rivals=rivals)
-            _must_not_fold(link)
-            _must_keep_time(link)
+            once = symbols[: max(link.window.distinct, BLOCK)]  # a repeat is no new evidence
+            verdict = check_lock(once, slicer, variance, link.taps.size, rivals=rivals)
+            must_not_mix(link, estimated=self.request.constellation is None)
+            must_keep_time(link)
             errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
             usual = float(np.median(errors)) / math.log(2)
             lost = lost_blocks(errors, usual, spinning_error(symbols, slicer))
             if (share := float(np.repeat(lost, BLOCK)[: errors.size].mean())) > MOST_LOST:
                 raise lost_track(share)
             if self.trainer is None:
-                _must_be_shaped(link)
+                must_be_shaped(link)
             else:
-                _must_match(link, self.trainer)
+                must_match(link, self.trainer)
         offset_hz = link.tuning.offset * self.request.sample_rate_hz
         taps = f"{self.request.equalizer}, half-symbol taps needed: {link.taps.shape[1]}"
         self.stages = [
@@ -208,59 +214,3 @@ def lost_track(share: float) -> NoLock:
     found = f"the lock is lost for {100 * share:.0f} % of the symbols"
     advice = "Look for dropouts, interference or dropped samples, and choose a steady stretch."
     return NoLock("tracking", found, f"under {100 * MOST_LOST:.0f} %", advice)
-
-
-def _must_keep_time(link: Link) -> None:
-    """Refuse symbols that look as good between the instants: a wrong rate can give those."""
-    early = Window(
-        np.roll(link.window.samples[:, : 8191 + 2 * link.window.reach], 1, axis=1),
-        link.window.reach,
-    )
-    between, variance = (
-        link.track.cut(slice(early.count)).symbols(early.output(link.taps)),
-        link.track.variance,
-    )
-    for _ in range(3):
-        variance = link.guide.decide(between, variance).variance
-    on, off = (
-        link.guide.decide(*pair).likelihood
-        for pair in [(link.symbols()[: early.count], link.track.variance), (between, variance)]
-    )
-    if on - off < 0.02:
-        advice = "Check the symbol rate and the sample rate, or leave the symbol rate out."
-        raise NoLock(
-            "clock",
-            "the symbols look no better at their instants than between them",
-            "an open eye",
-            advice,
-        )
-
-
-def _must_not_fold(link: Link) -> None:
-    """Refuse what CMA can make of BPSK: s[k] + j s[k - d], which has QPSK's points."""
-    symbols, plain = link.symbols()[:8192], link.window.plain(link.channel)[:8192]
-    if abs(likeness(plain, link.raw[:8192])) > 0.9 or abs(likeness(symbols, symbols.conj())) > 0.5:
-        return
-    lags = range(1, link.taps.shape[1])
-    if max((abs(likeness(symbols[d:], symbols[:-d].conj())) for d in lags), default=0) > 0.3:
-        found = "the equaliser laid one real symbol across another"
-        raise NoLock("constellation", found, "independent symbols", "Try bpsk.")
-
-
-def _must_be_shaped(link: Link) -> None:
-    """Refuse square pulses: their symbols can be read, but an EVM through an SRRC means nothing."""
-    share = sidelobe_share(link.feed, link.tuning, link.times, link.channel, link.target())
-    if share > _MOST_SIDELOBES:
-        found = f"{100 * share:.1f} % of the signal lies in sidelobes that no SRRC pulse has"
-        advice = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
-        raise NoLock("pulse", found, f"under {100 * _MOST_SIDELOBES:g} %", advice, final=True)
-
-
-def _must_match(link: Link, trainer: Loop) -> None:
-    """Refuse a blind lock that slips or misses the known data, since training will do better."""
-    symbols = link.symbols().conj() if link.mirrored else link.symbols()
-    matcher = Matcher(trainer, link.guide.slicer.constellation.symmetry)
-    matcher.match(symbols, 0)
-    if matcher.placing is None or matcher.slips > 2:
-        found = f"the known symbols were not found (likeness {matcher.likeness:.2f})"
-        raise NoLock("pattern", found, "a steady match", "Check that this signal is playing.")

@@ -250,18 +250,18 @@ class Stream:
         track, times, tuning = link.track.cut(part), link.times[part], link.tuning
         gain = track.gain
         leak, dc = mean_of(np.atleast_1d(track.bias)), link.feed.baseline
-        if dc is not None and dc.steady.any() and link.guide.hum is not None:
+        if dc is not None and link.guide.hum is not None:
             # The radio's DC came off first; on a carrier at 0 Hz it is the carrier's leak too.
             at = np.array([-tuning.offset * tuning.period])
             delays = (np.arange(link.taps.shape[1]) - link.taps.shape[1] // 2) / 2
-            passed = dc.steady @ link.taps @ np.exp(2j * np.pi * at * delays)
-            leak += (
-                passed
-                * srrc_response(at, tuning.rolloff)[0]
-                * mean_of(link.guide.hum[0, part] * gain)
+            passed = (
+                link.taps @ np.exp(2j * np.pi * at * delays) * srrc_response(at, tuning.rolloff)
             )
+            for sizes, shape in zip((dc.steady, dc.step), link.guide.hum, strict=False):
+                leak += sizes @ passed * mean_of(shape[part] * gain) if sizes.any() else 0
         step = max(1, times.size // 256)
         slope = line_fit(times[::step] - times[0], track.phase[::step])[1]
         lost = lost_blocks(errors[part], self._usual, self._spinning)
-        plain = link.window.plain(link.channel)[part] * gain
+        plain, raw = link.window.plain(link.channel)[part], link.raw[part]
+        plain = track.symbols(plain * complex(np.vdot(raw, raw) / (np.vdot(raw, plain) + 1e-30)))
         return Piece(symbols[part], plain, leak, times, tuning.offset + slope / (2 * np.pi), lost)

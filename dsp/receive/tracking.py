@@ -215,6 +215,9 @@ def sound_part(errors: Reals, typical: float | None = None) -> slice:
     block = max(4, min(64, errors.size // 32))
     if typical is None:
         typical = float(np.percentile(block_sums(errors, block), 35)) / block
-    excess = np.minimum(errors / (typical + 3e-7), 30) - 3.5
+    # On a clean signal a cut pulse's tail shows near the ends. Further in, ask for more.
+    floor = np.full(errors.size, 1e-4)
+    floor[:100] = floor[-100:] = 3e-7
+    excess = np.minimum(errors / (typical + floor), 30) - 3.5
     last = errors.size - int(np.r_[4, np.cumsum(excess[::-1])].argmax())
     return slice(int(np.r_[4, np.cumsum(excess[:last])].argmax()), last)

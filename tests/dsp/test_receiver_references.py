@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from links import Sent
 
+from ampbench.dsp.transmit import prbs
+
 
 def with_errors(sent, count):
     """Return the capture with one bit wrong in each of `count` symbols."""
@@ -78,3 +80,14 @@ def test_training_is_not_used_when_blind_lock_holds():
     sent = Sent("16qam", 2000, esn0_db=20)
     got = sent.receive(reference=sent.labels, train=True)
     assert got.blind and got.centroids == pytest.approx(sent.constellation.points, abs=0.03)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("16apsk-3/4", 15), ("16qam", 20), ("64qam", 23)])
+def test_the_equaliser_makes_no_other_constellation_of_a_prbs(name, degree):
+    sent = Sent(name, 6000, esn0_db=37)
+    bits = prbs(degree, 6000 * sent.constellation.bits, start=np.arange(degree, dtype="u1") % 3 % 2)
+    samples = sent.transmit(sent.constellation.points[sent.constellation.labels_from_bits(bits)])
+    figures = sent.figures(samples, constellation=None)
+    assert figures["constellation"] == name and figures["iq_offset_db"] < -60
+    for key in "mer_db", "mer_unequalized_db":
+        assert figures[key] == pytest.approx(37, abs=0.3)

@@ -80,12 +80,23 @@ def until(happened, wait_s=120):
         time.sleep(0.02)
 
 
+def hear_signals():
+    """A shell starts a background job with these two ignored, and its children inherit that."""
+    for number in signal.SIGINT, signal.SIGQUIT:
+        signal.signal(number, signal.SIG_DFL)
+
+
 @contextmanager
 def process(*args):
     """Run a command in a process of its own, and end that process afterwards."""
     pipe = subprocess.PIPE
     with subprocess.Popen(
-        list(map(str, args)), stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True
+        list(map(str, args)),
+        stdin=subprocess.DEVNULL,
+        stdout=pipe,
+        stderr=pipe,
+        text=True,
+        preexec_fn=hear_signals,
     ) as child:
         try:
             yield child

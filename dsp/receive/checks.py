@@ -1,0 +1,85 @@
+"""Tests of a lock that need the whole link, not only its symbols."""
+
+import numpy as np
+
+from ..arrays import IQ, Reals, power
+from .acquire import (
+    Link,
+)
+from .lock import BLOCK
+from .matching import Matcher
+from .patterns import Loop, likeness
+from .pulse import sidelobe_share
+from .result import NoLock
+from .taps import Window
+
+_MOST_SIDELOBES = 0.03
+
+
+def must_keep_time(link: Link) -> None:
+    """Refuse symbols that look as good between the instants: a wrong rate can give those."""
+    early = Window(
+        np.roll(link.window.samples[:, : 8191 + 2 * link.window.reach], 1, axis=1),
+        link.window.reach,
+    )
+    between, variance = (
+        link.track.cut(slice(early.count)).symbols(early.output(link.taps)),
+        link.track.variance,
+    )
+    for _ in range(3):
+        variance = link.guide.decide(between, variance).variance
+    on, off = (
+        link.guide.decide(*pair).likelihood
+        for pair in [(link.symbols()[: early.count], link.track.variance), (between, variance)]
+    )
+    if on - off < 0.02:
+        advice = "Check the symbol rate and the sample rate, or leave the symbol rate out."
+        raise NoLock(
+            "clock",
+            "the symbols look no better at their instants than between them",
+            "an open eye",
+            advice,
+        )
+
+
+def must_not_mix(link: Link, *, estimated: bool) -> None:
+    """Refuse points that the equaliser made by laying one symbol over another.
+
+    BPSK then gives QPSK's points, and 16QAM those of 256QAM. An honest equaliser takes echoes out.
+    """
+    count = min(max(link.window.distinct, BLOCK), 8192)
+    plain = link.window.plain(link.channel)[:count]
+    before, after = (_echoes(x[:count], link.taps.shape[1]) for x in (plain, link.raw))
+    if estimated and link.guide.slicer.constellation.order >= 256:
+        before *= 0  # an echo that is left in can pass for so many points
+    # Free to choose the constellation too, large taps can shape a rough one out of a PRBS.
+    boost = power(link.taps).sum(axis=1) @ power(link.window.samples[:, :4096]).mean(axis=1)
+    shaped = estimated and link.track.variance > 0.05 and boost > 4 * power(link.raw).mean()
+    if link.taps.shape[1] > 1 and (shaped or (after - before).max() > 0.1 + 2 / plain.size**0.5):
+        found = "the points appear only when one symbol is laid over another"
+        advice = "Give the constellation, or send longer or more random data."
+        raise NoLock("equalizer", found, "independent symbols", advice)
+
+
+def _echoes(symbols: IQ, lags: int) -> Reals:
+    centred = symbols - symbols.mean()
+    return np.abs([likeness(centred[lag:], centred[:-lag]) for lag in range(1, lags + 1)])
+
+
+def must_be_shaped(link: Link) -> None:
+    """Refuse square pulses: their symbols can be read, but an EVM through an SRRC means nothing."""
+    share = sidelobe_share(link.feed, link.tuning, link.times, link.channel, link.target())
+    if share > _MOST_SIDELOBES:
+        found = f"{100 * share:.1f} % of the signal lies in sidelobes that no SRRC pulse has"
+        advice = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
+        raise NoLock("pulse", found, f"under {100 * _MOST_SIDELOBES:g} %", advice, final=True)
+
+
+def must_match(link: Link, trainer: Loop) -> None:
+    """Refuse a blind lock that slips or misses the known data, since training will do better."""
+    symbols = link.symbols().conj() if link.mirrored else link.symbols()
+    matcher = Matcher(trainer, link.guide.slicer.constellation.symmetry)
+    matcher.match(symbols, 0)
+    if matcher.placing is None or matcher.slips > 2:
+        found = f"the known symbols were not found (likeness {matcher.likeness:.2f})"
+        raise NoLock("pattern", found, "a steady match", "Check that this signal is playing.")
