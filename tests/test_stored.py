@@ -1,4 +1,4 @@
-"""What users stored with an earlier release opens whole. Each folder of stored/ is one release's."""
+"""What users stored with an earlier release opens whole. stored/ has a folder for each."""
 
 import json
 import shutil
