@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
@@ -23,14 +22,15 @@ from ..dsp.receive import Reception, Stage, receive
 from ..dsp.transmit.data import prbs_degree
 from ..instruments.formats import Recording, load_constellation, open_recording
 from ..instruments.formats.files import PathLike, write_text
-from ..instruments.formats.levels import clipping_warning, count_clipped
+from ..instruments.formats.levels import clipping_warning
 from ..instruments.formats.reference import read_reference
 from ..instruments.formats.writing import npy_writer
 from ..reports import Document, Point, write_report
 from .plain import plain
-from .recorded import given_channels, measure_waveform, recording_conditions
+from .recorded import Ahead, given_channels, measure_waveform, recording_conditions
 
 _FORMAT_VERSION = 1
+_STRETCH = "first_sample", "last_sample", "symbol_rate_hz"
 _FIGURES_FILE = "analysis.json"
 
 
@@ -127,9 +127,10 @@ def analyze(
         told = constellation_of(np.ravel(known))
     # Strong phase noise leaves no clusters to lock to. Saved symbols never owe anything to data.
     trainable = known is not None and constellation is not None and symbols_out is None
+    shape = None
     try:
         with ExitStack() as stack:
-            clipped = stack.enter_context(ThreadPoolExecutor(1)).submit(count_clipped, recording)
+            ahead = stack.enter_context(Ahead(recording, rate_hz, symbol_rate_hz))
             keep: Callable[[IQ], None] | None = None
             if symbols_out is not None:
                 keep = stack.enter_context(npy_writer(symbols_out))
@@ -154,7 +155,10 @@ def analyze(
                 )
             elif told and not any(stage.name == "tracking" for stage in reception.stages):
                 reception = attempt()  # it may be another signal's, and no symbols were saved yet
-            clipping = clipping_warning(recording, clipped.result())
+            clipping = clipping_warning(recording, ahead.clipped.result())
+            if reception.locked:
+                first, last, baud = (reception.figures[key] for key in _STRETCH)
+                shape = ahead.shape_of(first, last, rate_hz / baud)
             if keep and not reception.locked:
                 raise _Discard
     except _Discard:
@@ -171,7 +175,7 @@ def analyze(
     # Without lock the receiver's estimates are not to be trusted, but what the user gave is.
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
     signal = figures if reception.locked else given
-    waveform, traces = measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
+    waveform, traces = measure_waveform(burst.channel(0), rate_hz, signal, channels, notes, shape)
     figures |= waveform | {"sample_rate_hz": rate_hz, "clipped": clipping is not None}
     return Analysis(
         recording.path.name,

@@ -2,15 +2,29 @@
 
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from ..dsp.arrays import Traces
+import numpy as np
+
+from ..dsp.arrays import IQ, Traces, power
 from ..dsp.errors import InputError
-from ..dsp.metrics import acpr_db, measure_envelope, measure_spectrum, occupied_bandwidth_hz
+from ..dsp.metrics import (
+    Envelope,
+    Spectrum,
+    acpr_db,
+    measure_envelope,
+    measure_spectrum,
+    occupied_bandwidth_hz,
+)
 from ..dsp.metrics.spectrum import is_real_carrier
 from ..instruments.formats import Recording
+from ..instruments.formats.levels import count_clipped
+from ..instruments.formats.recording import transformed
+
+Shape = tuple[Envelope, Spectrum]
+_LONG = 1 << 22
 
 
 def given_channels(*values_hz: float | None) -> dict[str, float]:
@@ -24,21 +38,64 @@ def given_channels(*values_hz: float | None) -> dict[str, float]:
     return given
 
 
+def _shape(burst: Recording, rate_hz: float, sps: float | None) -> Shape:
+    real = is_real_carrier(burst)
+    with ThreadPoolExecutor(1) as pool:
+        beside = pool.submit(measure_envelope, burst, samples_per_symbol=sps, real_carrier=real)
+        spectrum = measure_spectrum(burst, rate_hz, samples_per_symbol=sps, real_carrier=real)
+        return beside.result(), spectrum
+
+
+class Ahead:
+    """Reads a recording in the background, while the receiver works on it.
+
+    A long one is measured whole, as its signal most likely fills it. Leaving the `with` block
+    stops whatever is unfinished.
+    """
+
+    def __init__(self, recording: Recording, rate_hz: float, symbol_rate_hz: float | None) -> None:
+        self._whole, self._pool, self._stopped = recording.channel(0), ThreadPoolExecutor(1), False
+        self._sps = rate_hz / symbol_rate_hz if symbol_rate_hz else 4.0
+        watched = transformed(recording, self._unless_stopped)
+        self.clipped = self._pool.submit(count_clipped, watched)
+        self._shape = None
+        if symbol_rate_hz and recording.length > _LONG and 2 <= self._sps <= 1000:
+            self._shape = self._pool.submit(_shape, watched.channel(0), rate_hz, self._sps)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped = True
+        self._pool.shutdown()
+
+    def shape_of(self, first: int, last: int, sps: float) -> Shape | None:
+        """Return the whole's envelope and spectrum, if they are those of this stretch too."""
+        whole, tail = self._whole, self._whole.length - 1 - last
+        alike = math.ceil(4 / sps - 1e-3) == math.ceil(4 / self._sps - 1e-3)  # in interpolation
+        if self._shape is None or not alike or first + tail > 1e-5 * whole.length:
+            return None
+        envelope, spectrum = self._shape.result()
+        ends = np.hstack([whole.read(0, first + 1), whole.read(last, tail + 1)])
+        return (envelope, spectrum) if power(ends).max() < 0.9 * envelope.peak_power.max() else None
+
+    def _unless_stopped(self, samples: IQ) -> IQ:
+        if self._stopped:
+            raise CancelledError
+        return samples
+
+
 def measure_waveform(
     burst: Recording,
     rate_hz: float,
     signal: dict[str, Any],
     given: dict[str, float],
     notes: list[str],
+    shape: Shape | None = None,
 ) -> tuple[dict[str, Any], Traces]:
     """Return the figures and traces that need no demodulation."""
     baud, center_hz = signal["symbol_rate_hz"], signal["offset_hz"] or 0.0
-    real = is_real_carrier(burst)
-    sps = rate_hz / baud if baud else None
-    with ThreadPoolExecutor(1) as pool:
-        beside = pool.submit(measure_envelope, burst, samples_per_symbol=sps, real_carrier=real)
-        spectrum = measure_spectrum(burst, rate_hz, samples_per_symbol=sps, real_carrier=real)
-        envelope = beside.result()
+    envelope, spectrum = shape or _shape(burst, rate_hz, rate_hz / baud if baud else None)
     channels: dict[str, Any] = dict(given)
     if baud and signal["rolloff"]:
         channels.setdefault("width_hz", baud * (1 + signal["rolloff"]))

@@ -91,7 +91,7 @@ def sample_at(feed: Feed, tuning: Tuning, times: Reals, *, matched: bool = True)
     turns = cis(-2 * np.pi * (tuning.offset * starts % 1))
     out = np.empty((feed.samples.channels, times.size), np.complex64)
     times = np.ascontiguousarray(times)
-    batch = _BATCH * max(1, (1 << 14) // size) if size < 1 << 19 else 1
+    batch = _BATCH * max(1, (1 << 15) // size) if size < 1 << 19 else 1
 
     def work(firsts: range) -> None:
         band = np.zeros((batch, fine), np.complex64)
@@ -107,7 +107,7 @@ def sample_at(feed: Feed, tuning: Tuning, times: Reals, *, matched: bool = True)
                     at, into = times[cuts[n] : cuts[n + 1]], row[cuts[n] : cuts[n + 1]]
                     _interpolate(frame, at, starts[n], fine / size, turns[n], _bank(), into)
 
-    share_out(work, range(0, frames, batch), thread_count(span))
+    share_out(work, range(0, frames, batch), thread_count(span // 4))
     return out
 
 

@@ -32,6 +32,7 @@ from .tracking import (
 # How much the taps' own jitter may add to the error, and the symbols in a piece at that pace.
 _PACES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))
 _OVERLAP = 512
+_STEADY = 4  # times longer, for the pieces of a signal that stands still
 _MOST_DRIFT = 0.01  # of the symbol rate, from one end of a piece to the other
 
 
@@ -80,6 +81,8 @@ class Stream:
 
     def __init__(self, link: Link, equalizer: str, stop: int) -> None:
         self._equalizer, self._stop = equalizer, stop
+        self._handed = 0
+        self._coasted = 0  # pieces in a row that needed no search
         if equalizer != "none" and link.window.distinct >= 2048:
             half = max(link.taps.shape[1] // 2, min(15, link.window.reach))
             link = replace(link, taps=resized(link.taps, half))
@@ -99,6 +102,8 @@ class Stream:
         A second thread filters the next piece while this one is finished and scored.
         """
         link, start, first = self._first, 0, 0
+        # Once it has freed a block so large, glibc keeps a piece's memory for the next piece.
+        np.empty(30 << 20, np.uint8)
         with ThreadPoolExecutor(1) as pool:
             while True:
                 count, spare = link.raw.size, _OVERLAP if first == start == 0 else 2
@@ -126,9 +131,8 @@ class Stream:
     def _errors(self, link: Link, symbols: IQ) -> Reals:
         return power(symbols - link.guide.decide(symbols, 1e-9).points)
 
-    def _plain_lateness(self, link: Link) -> float:
-        """Return how late the last symbols are sampled, as seen without the equaliser."""
-        recent = slice(-8192, None)
+    def _plain_lateness(self, link: Link, recent: slice = slice(-8192, None)) -> float:
+        """Return how late some symbols are sampled, as seen without the equaliser."""
         track = link.track.cut(recent)
         plain = link.window.plain(link.channel)[recent] * track.gain
         known = link.guide.known
@@ -161,7 +165,7 @@ class Stream:
             raw[start:stop], taps = equalize(link, *pace, slice(start, stop), taps)
             if stop < raw.size:
                 raw[stop:], _ = equalize(link, *pace, slice(stop, raw.size), taps)
-        rounds = 1 if self._jitter == _PACES[0][0] else 3
+        rounds = 0 if self._coasted else 1 if self._jitter == _PACES[0][0] else 3
         return replace(link, raw=raw, taps=taps, track=refine(raw, link.track, link.guide, rounds))
 
     def _plan(self, link: Link, begin: int) -> tuple[Tuning, Reals]:
@@ -184,7 +188,8 @@ class Stream:
         """Let pieces grow, but not so far that the carrier drifts off the filter within one."""
         count, (early, middle, late) = link.times.size, np.array_split(link.track.phase, 3)
         bend = abs(early.mean() - 2 * middle.mean() + late.mean()) / (2 * np.pi * (count / 3) ** 2)
-        return int(min(max(min(2 * count, _MOST_DRIFT / (bend + 1e-30)), 1024), self._length))
+        longest = self._length * (_STEADY if self._coasted > 1 else 1)
+        return int(min(max(min(2 * count, _MOST_DRIFT / (bend + 1e-30)), 1024), longest))
 
     def _next(self, link: Link, before: IQ, first: int) -> Link:
         """Track a piece that has just been sampled, whose first symbols were `before`."""
@@ -192,6 +197,10 @@ class Stream:
         if link.placing is not None:
             known = link.placing.upright(link.placing.pattern.take(first, link.times.size)[0])
         guess = replace(link, guide=Guide(link.guide.slicer, known))
+        if (new := self._coast(guess, before[:_OVERLAP])) is not None:
+            self._coasted += 1
+            return new
+        self._coasted = 0
         new = self._follow(guess, afresh=False)
         if new.track.variance > 1.2 * link.track.variance + 1e-8:
             again = self._follow(guess, afresh=True)
@@ -208,6 +217,20 @@ class Stream:
         bias = new.track.bias * complex(np.exp(-1j * turn))
         return replace(new, track=replace(new.track, phase=new.track.phase + turn, bias=bias))
 
+    def _coast(self, link: Link, before: IQ) -> Link | None:
+        """Return the piece on the last one's carrier and level, or None unless those are steady."""
+        old = link.track
+        if any(old.windows.values()) or link.placing is not None or self._jitter > _PACES[0][0]:
+            return None
+        raw = link.window.output(link.taps)
+        phase = float(np.angle(np.vdot(before, raw[: before.size])))
+        guide = replace(link.guide, hum=hum_of(link.feed, link.tuning, link.times))
+        track = Track(np.full(raw.size, phase), np.full(raw.size, old.level[-1]), old.variance)
+        track = refine(raw, track, guide)
+        # That variance is from before the refinement, so it shows whether the guess was good.
+        steady = track.variance < 1.03 * old.variance + 1e-9
+        return replace(link, raw=raw, track=track, guide=guide) if steady else None
+
     def _follow(self, link: Link, *, afresh: bool) -> Link:
         """Track a piece; if `afresh`, look for its clock and carrier again."""
         before, times, period = link.track, link.times, link.tuning.period
@@ -222,13 +245,16 @@ class Stream:
         if afresh or before.windows["level"]:
             level = blind_level(raw) - math.log1p(before.variance) / 2
             unit = raw * np.exp(-level.astype(np.float32))
+        windows = before.windows
         if guide.known is not None:
             phase = known_track(raw, guide.known).phase
         elif afresh:
-            phase = find_carrier(unit, self._polar).phase
+            carrier = find_carrier(unit, self._polar)
+            # The old window may be too long for what the carrier does now.
+            phase, windows = carrier.phase, windows | {"phase": max(3 * carrier.block, 30)}
         else:
             phase = track_phase(unit, self._polar, blocks=(self._block,)).phase
-        track = Track(phase, level, before.variance, before.windows)
+        track = Track(phase, level, before.variance, windows)
         track = refine(raw, track, guide)
         if track.variance > 1.05 * before.variance:
             track = refine(raw, track, guide)
@@ -264,4 +290,7 @@ class Stream:
         lost = lost_blocks(errors[part], self._usual, self._spinning)
         plain, raw = link.window.plain(link.channel)[part], link.raw[part]
         plain = track.symbols(plain * complex(np.vdot(raw, raw) / (np.vdot(raw, plain) + 1e-30)))
+        self._handed += 1
+        if self._handed < 8 and times.size > 4096:  # later, our own wander counts for nothing
+            times = times - self._plain_lateness(link, part) * tuning.period
         return Piece(symbols[part], plain, leak, times, tuning.offset + slope / (2 * np.pi), lost)

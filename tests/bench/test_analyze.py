@@ -108,3 +108,19 @@ def test_the_reference_names_a_constellation_that_the_amplifier_has_bent(tmp_pat
     assert any("The BER counts only" in warning for warning in wrong.warnings)
     other = analyze(tmp_path / "a.npy", sample_rate_hz=4, reference=POINTS[LABELS])
     assert other.figures["locked"] and "pattern not found" in other.failure
+
+
+@pytest.mark.parametrize("click", [0, 30])
+def test_a_long_capture_gives_the_figures_of_its_own_stretch(tmp_path, click):
+    """It is measured ahead as a whole, which must not let in a click that lies outside."""
+    sent = Sent("qpsk", 4000, sps=32)
+    period = sent.transmit(np.tile(sent.symbols, 3), esn0_db=40, span=8)[128_000:256_000]
+    samples = np.tile(period, 34).astype(np.complex64)
+    samples[0] += click
+    np.save(tmp_path / "x.npy", samples)
+    figures = analyze(tmp_path / "x.npy", sample_rate_hz=32, symbol_rate_hz=1, rolloff=0.35).figures
+    levels = np.abs(samples[figures["first_sample"] : figures["last_sample"] + 1]) ** 2
+    assert figures["symbols"] > 135_990 and figures["mer_db"] == pytest.approx(40, abs=0.3)
+    assert figures["papr_db"] == pytest.approx(
+        10 * np.log10(levels.max() / levels.mean()), abs=1e-3
+    )

@@ -102,6 +102,14 @@ def test_a_symbol_cut_by_the_end_of_the_capture_is_left_out():
     assert (figures["first_sample"], figures["last_sample"]) == (4, samples.size - 4)
 
 
+def test_a_steady_signal_that_starts_to_move_is_still_followed():
+    sent = Sent("16qam", 330_000, sps=2, esn0_db=24, offset=0.01, span=8)
+    late = np.maximum(np.arange(660_000) - 500_000, 0)
+    figures = sent.figures(sent.samples * np.exp(1j * np.sin(late / 3000)), reference=sent.labels)
+    assert figures["symbols"] > 329_900 and not figures["slips"]
+    assert figures["mer_db"] == pytest.approx(24, abs=0.15)
+
+
 def test_a_real_carrier():
     sent = Sent("16qam", 3000, sps=6, offset=1.2, esn0_db=30)
     figures = sent.figures(sent.samples.real, symbol_rate_hz=None)
@@ -141,7 +149,7 @@ def test_a_long_capture_needs_no_more_memory():
     sent = Sent("qpsk", 5000, sps=2)
     period = sent.transmit(np.tile(sent.symbols, 3), esn0_db=20)[10_000:20_000].astype(np.complex64)
     peaks = []
-    for length in (2000, 200_000, 800_000):
+    for length in (2000, 1_000_000, 4_000_000):
         tracemalloc.start()
         assert sent.receive(Looped(length), on_symbols=None).figures["symbols"] > 0.495 * length
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -1,10 +1,8 @@
 """Running the command as a user does, on long captures that are made for the purpose."""
 
 import json
-import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,12 @@ from ampbench.dsp.constellations import named_constellation
 
 ESN0_DB, LOOP, SPS, ROLLOFF = 22, 100_000, 4, 0.35
 SIGNAL = ["--sample-rate", "4M", "--symbol-rate", "1M", "--rolloff", "0.35", "--json"]
+_WATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def write_capture(path, symbols):
@@ -35,13 +39,16 @@ def write_capture(path, symbols):
 
 def timed(*command):
     """Return a whole process's seconds, its peak resident megabytes and what it printed."""
-    start = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command[0]} failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024, output
+    # A child starts with its parent's peak, so a small process stands between.
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _WATCH, *map(str, command)],
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    output, _, figures = done.stdout.rstrip().rpartition("\n")
+    seconds, kilobytes = map(float, figures.split())
+    return seconds, kilobytes / 1024, output
 
 
 def ampbench(*args):
