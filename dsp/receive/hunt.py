@@ -128,9 +128,9 @@ class Hunt:
         most = most_half_taps(distinct, channels, request.equalizer)
         failures: list[NoLock] = []
         best: tuple[Link, list[Stage]] | None = None
-        worth = 1.2 if request.constellation else 4  # how far behind a second start may begin
+        worth = 0.95 if request.constellation else 4  # how far behind a second start may begin
         for taps in blind_starts(window, channel, most):
-            if best and best[0].taps.shape[1] == 1:
+            if best and (self.trainer or best[0].taps.shape[1] == 1):  # neither can be a trap
                 break
             start = partial(blind_link, feed, tuning, times, channel, window, taps)
             try:

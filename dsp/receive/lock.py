@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..arrays import IQ, power
+from ..arrays import IQ, Ints, Reals, power
 from .carrier import LEAST_EVIDENCE, polar_table, track_phase
 from .patterns import likeness
 from .result import NoLock
@@ -132,7 +132,8 @@ def _step_share(symbols: IQ, slicer: Slicer) -> float:
     if priors.size > 32:
         return 1.0
     labels = nearest(slicer, symbols[: min(loop_length(symbols), 4096)])
-    runs, chances = labels[1:] * priors.size + labels[:-1], np.outer(priors, priors)
+    runs: Ints = labels[1:] * priors.size + labels[:-1]
+    chances: Reals = np.outer(priors, priors)
     if priors.size > 8:  # up to there, pi/2-BPSK and pi/4-QPSK rightly use few runs of three
         runs, chances = runs[1:] * priors.size + labels[:-2], np.outer(chances, priors)
     return float(np.unique(runs).size / np.sum(1 - (1 - chances) ** runs.size))

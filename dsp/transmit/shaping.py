@@ -1,7 +1,7 @@
 """Square-root raised-cosine (SRRC) shaping."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..threads import share_out, thread_count
 
 MIN_ROLLOFF = 0.05
-_BATCH = 4
+_BATCH, _STRIP = 4, 328
 
 
 def check_rolloff(rolloff: float) -> None:
@@ -69,11 +69,12 @@ def _shaped(symbols: IQ, length: int, rolloff: float) -> IQ:
     # Each long transform is taken as short ones down the columns and along the rows of a table,
     # which stay in the cache. Row k then holds lines k, k + rows, k + 2 rows and so on.
     count, threads = symbols.size, thread_count(length)
-    most = max(min(count // 2048, 128), 1)
+    most = max(min(count // 4096, 256), 1)
     rows = max(n for n in range(1, most + 1) if count % n == length % n == 0)
     narrow, wide, real = count // rows, length // rows, np.finfo(symbols.dtype).dtype
     edge = math.ceil(narrow * (1 + rolloff) / 2)
-    table = scipy.fft.fft(symbols.reshape(rows, narrow), axis=0, workers=threads)
+    table = symbols.reshape(rows, narrow).copy()
+    _down_columns(scipy.fft.fft, table, threads)
     out = np.zeros((rows, wide), symbols.dtype)
     lines = np.arange(-edge, edge) / narrow
     # Counted from the band's edges, where single precision is then at its best.
@@ -94,8 +95,20 @@ def _shaped(symbols: IQ, length: int, rolloff: float) -> IQ:
             np.multiply(scipy.fft.ifft(band, overwrite_x=True), next(back)[: len(part)], out=band)
 
     share_out(work, range(0, rows, _BATCH), threads)
-    samples: IQ = scipy.fft.ifft(out, axis=0, overwrite_x=True, workers=threads).ravel()
-    return samples
+    _down_columns(scipy.fft.ifft, out, threads)
+    return out.ravel()
+
+
+def _down_columns(transform: Callable[..., IQ], table: IQ, threads: int) -> None:
+    """Transform in place, through a narrow copy: rows far apart would evict each other."""
+
+    def work(firsts: range) -> None:
+        for first in firsts:
+            strip = table[:, first : first + _STRIP]
+            strip[:] = transform(strip.copy(), axis=0, overwrite_x=True)
+
+    if len(table) > 1:
+        share_out(work, range(0, table.shape[1], _STRIP), threads)
 
 
 def _twiddles(turns: Reals, firsts: range, rows: int, kind: np.dtype[Any]) -> Iterator[IQ]:

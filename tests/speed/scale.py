@@ -53,12 +53,12 @@ def measured(plan, workers, rig="dvb-ka"):
     return rows, seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def speed_up(repeats=20):
+def speed_up(repeats=10):
     measured(SWEEP.format(repeats=1), 1)  # compiles the kernels
-    (one, alone_s, _), (two, shared_s, _) = (
-        measured(SWEEP.format(repeats=repeats), workers) for workers in (1, 2)
-    )
-    assert one == two, "the rows differ"
+    # In turn, and the best of each, since a shared machine's speed drifts.
+    runs = [measured(SWEEP.format(repeats=repeats), workers) for workers in (1, 2) * 3]
+    one, (alone_s, shared_s) = runs[0][0], (min(run[1] for run in runs[k::2]) for k in (0, 1))
+    assert all(run[0] == one for run in runs), "the rows differ"
     found = {"points": len(one), "one_worker_s": alone_s, "two_workers_s": shared_s}
     return found | {"ratio": alone_s / shared_s, "target": SPEED_UP}
 
@@ -76,7 +76,7 @@ def ber_memory(bits=10**9, workers=2):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["workers", "ber"])
-    parser.add_argument("--repeats", type=int, default=20, help="of the sweep's 12 points")
+    parser.add_argument("--repeats", type=int, default=10, help="of the sweep's 12 points")
     parser.add_argument("--bits", type=float, default=1e9)
     asked, met = parser.parse_args(), True
     if asked.only != "ber":
