@@ -17,5 +17,8 @@ def share_out(work: Callable[[range], object], steps: range, threads: int) -> No
         work(steps)
         return
     cuts = [len(steps) * n // threads for n in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, [steps[cuts[n] : cuts[n + 1]] for n in range(threads)]))
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work, steps[cuts[n] : cuts[n + 1]]) for n in range(1, threads)]
+        work(steps[: cuts[1]])
+        for other in others:
+            other.result()

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..threads import share_out, thread_count
 
 MIN_ROLLOFF = 0.05
-_BATCH, _STRIP = 4, 328
+_BATCH, _STRIP = 4, 200
 
 
 def check_rolloff(rolloff: float) -> None:
@@ -73,9 +73,8 @@ def _shaped(symbols: IQ, length: int, rolloff: float) -> IQ:
     rows = max(n for n in range(1, most + 1) if count % n == length % n == 0)
     narrow, wide, real = count // rows, length // rows, np.finfo(symbols.dtype).dtype
     edge = math.ceil(narrow * (1 + rolloff) / 2)
-    table = symbols.reshape(rows, narrow).copy()
-    _down_columns(scipy.fft.fft, table, threads)
-    out = np.zeros((rows, wide), symbols.dtype)
+    table, out = np.empty((rows, narrow), symbols.dtype), np.empty((rows, wide), symbols.dtype)
+    _down_columns(scipy.fft.fft, symbols.reshape(rows, narrow), table, threads)
     lines = np.arange(-edge, edge) / narrow
     # Counted from the band's edges, where single precision is then at its best.
     inward = ((1 + rolloff) / 2 - np.abs(lines)).astype(real)
@@ -84,31 +83,36 @@ def _shaped(symbols: IQ, length: int, rolloff: float) -> IQ:
     def work(firsts: range) -> None:
         into = _twiddles(-np.arange(narrow) / count, firsts, rows, out.dtype)
         back = _twiddles(np.arange(wide) / length, firsts, rows, out.dtype)
+        spare = np.empty((min(_BATCH, rows), wide), out.dtype)
         for first in firsts:
-            part, band = table[first : first + _BATCH], out[first : first + _BATCH]
+            part, done = table[first : first + _BATCH], out[first : first + _BATCH]
+            band = spare[: len(part)]
+            band[:, edge:] = 0
             shift = (np.arange(first, first + len(part))[:, None] / count).astype(real)
             response = np.sin(np.clip((inward - outward * shift) / rolloff, 0, 1) * (np.pi / 2))
             response *= length / count
             part = scipy.fft.fft(part * next(into)[: len(part)], overwrite_x=True)
             np.multiply(part[:, :edge], response[:, edge:], out=band[:, :edge])
             band[:, -edge:] += part[:, -edge:] * response[:, :edge]
-            np.multiply(scipy.fft.ifft(band, overwrite_x=True), next(back)[: len(part)], out=band)
+            np.multiply(scipy.fft.ifft(band, overwrite_x=True), next(back)[: len(part)], out=done)
 
     share_out(work, range(0, rows, _BATCH), threads)
-    _down_columns(scipy.fft.ifft, out, threads)
+    _down_columns(scipy.fft.ifft, out, out, threads)
     return out.ravel()
 
 
-def _down_columns(transform: Callable[..., IQ], table: IQ, threads: int) -> None:
-    """Transform in place, through a narrow copy: rows far apart would evict each other."""
+def _down_columns(transform: Callable[..., IQ], table: IQ, out: IQ, threads: int) -> None:
+    """Transform each column, through a narrow copy: rows far apart would evict each other."""
 
     def work(firsts: range) -> None:
         for first in firsts:
-            strip = table[:, first : first + _STRIP]
-            strip[:] = transform(strip.copy(), axis=0, overwrite_x=True)
+            strip = np.s_[:, first : first + _STRIP]
+            out[strip] = transform(table[strip].copy(), axis=0, overwrite_x=True)
 
     if len(table) > 1:
         share_out(work, range(0, table.shape[1], _STRIP), threads)
+    else:
+        out[:] = table
 
 
 def _twiddles(turns: Reals, firsts: range, rows: int, kind: np.dtype[Any]) -> Iterator[IQ]:
