@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from functools import partial
 from importlib import metadata
@@ -20,14 +20,22 @@ from ..dsp.constellations.catalogue import constellation_of
 from ..dsp.errors import InputError
 from ..dsp.receive import Reception, Stage, receive
 from ..dsp.transmit.data import prbs_degree
-from ..instruments.formats import Recording, load_constellation, open_recording
+from ..instruments.formats import Recording, load_constellation
 from ..instruments.formats.files import PathLike, write_text
 from ..instruments.formats.levels import clipping_warning
 from ..instruments.formats.reference import read_reference
 from ..instruments.formats.writing import npy_writer
 from ..reports import Document, Point, write_report
 from .plain import plain
-from .recorded import Ahead, given_channels, measure_waveform, recording_conditions
+from .recorded import (
+    Ahead,
+    Discard,
+    cut_to_burst,
+    given_channels,
+    measure_waveform,
+    recording_conditions,
+    with_rate,
+)
 
 _FORMAT_VERSION = 1
 _STRETCH = "first_sample", "last_sample", "symbol_rate_hz"
@@ -110,12 +118,7 @@ def analyze(
     `symbols_out` is a .npy file for the equalised symbols, which is written only on lock. The
     `detector` "phase-noise" trains on the reference where it cannot lock blindly.
     """
-    if not isinstance(recording, Recording):
-        recording = open_recording(recording, sample_rate_hz=sample_rate_hz)
-    rate_hz = recording.sample_rate_hz if sample_rate_hz is None else sample_rate_hz
-    if rate_hz is None:
-        raise InputError(f"{recording.path} does not state its sample rate. Give --sample-rate.")
-    recording = replace(recording, sample_rate_hz=rate_hz)
+    recording, rate_hz = with_rate(recording, sample_rate_hz)
     channels = given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
     notes = list(recording.warnings)
     if constellation is not None and not isinstance(constellation, Constellation):
@@ -160,18 +163,12 @@ def analyze(
                 first, last, baud = (reception.figures[key] for key in _STRETCH)
                 shape = ahead.shape_of(first, last, rate_hz / baud)
             if keep and not reception.locked:
-                raise _Discard
-    except _Discard:
+                raise Discard
+    except Discard:
         notes.append(f"Nothing locked, so {symbols_out} was not written.")
     figures = dict(reception.figures)
     notes += _uncounted(reception)
-    first, last = figures["first_sample"], figures["last_sample"]
-    burst = recording
-    if first is not None and last is not None:
-        first, last = max(int(first), 0), min(int(last), recording.length - 1)
-        burst = recording.part(first, last + 1 - first)
-        figures["first_sample"] = burst.first_sample
-        figures["last_sample"] = burst.first_sample + burst.length - 1
+    burst = cut_to_burst(recording, figures) if reception.locked else recording
     # Without lock the receiver's estimates are not to be trusted, but what the user gave is.
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
     signal = figures if reception.locked else given
@@ -186,10 +183,6 @@ def analyze(
         recording_conditions(recording, burst, reference),
         reception.traces | traces,
     )
-
-
-class _Discard(Exception):
-    """Leaves the block that writes the symbols, so that no file is replaced."""
 
 
 def _uncounted(reception: Reception) -> list[str]:

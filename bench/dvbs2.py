@@ -2,17 +2,22 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from typing import Any
 
-from ..dsp.errors import InputError
 from ..dsp.fec import receive_frames
-from ..instruments.formats import Recording, open_recording
+from ..instruments.formats import Recording
 from ..instruments.formats.files import PathLike, atomic_write
 from ..instruments.formats.levels import clipping_warning, count_clipped
 from ..instruments.formats.writing import npy_writer
 from .analysis import Analysis
-from .recorded import given_channels, measure_waveform, recording_conditions
+from .recorded import (
+    Discard,
+    cut_to_burst,
+    given_channels,
+    measure_waveform,
+    recording_conditions,
+    with_rate,
+)
 
 
 def analyze_dvbs2(
@@ -35,17 +40,12 @@ def analyze_dvbs2(
     `payload_out` is a file for the transport stream, and `symbols_out` a .npy file for the
     frames' data symbols. Neither is written unless a frame decodes. The rest is as for `analyze`.
     """
-    if not isinstance(recording, Recording):
-        recording = open_recording(recording, sample_rate_hz=sample_rate_hz)
-    rate_hz = recording.sample_rate_hz if sample_rate_hz is None else sample_rate_hz
-    if rate_hz is None:
-        raise InputError(f"{recording.path} does not state its sample rate. Give --sample-rate.")
-    recording = replace(recording, sample_rate_hz=rate_hz)
+    recording, rate_hz = with_rate(recording, sample_rate_hz)
     channels = given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
-    with suppress(_Discard), ExitStack() as outer:
+    with suppress(Discard), ExitStack() as outer:
         keep = None if symbols_out is None else outer.enter_context(npy_writer(symbols_out))
-        with suppress(_Discard), ExitStack() as inner:
+        with suppress(Discard), ExitStack() as inner:
             file = None if payload_out is None else inner.enter_context(atomic_write(payload_out))
             reception = receive_frames(
                 recording,
@@ -57,20 +57,15 @@ def analyze_dvbs2(
                 on_symbols=keep,
             )
             if not reception.figures["packets"]:
-                raise _Discard
+                raise Discard
         if not reception.locked:
-            raise _Discard
+            raise Discard
     figures, notes = dict(reception.figures), [*recording.warnings, *reception.warnings]
     if payload_out is not None and not figures["packets"]:
         notes.append(f"There are no transport packets, so {payload_out} was not written.")
     if symbols_out is not None and not reception.locked:
         notes.append(f"No frame decoded, so {symbols_out} was not written.")
-    burst = recording
-    if figures["frames"]:
-        first, last = figures["first_sample"], figures["last_sample"]
-        burst = recording.part(first, last + 1 - first)
-        figures["first_sample"] = burst.first_sample
-        figures["last_sample"] = burst.first_sample + burst.length - 1
+    burst = cut_to_burst(recording, figures) if figures["frames"] else recording
     signal = figures if reception.locked else given
     waveform, traces = measure_waveform(burst.channel(0), rate_hz, signal, channels, notes)
     clipping = clipping_warning(recording, count_clipped(recording))
@@ -83,10 +78,6 @@ def analyze_dvbs2(
         recording_conditions(recording, burst, None) | {"DVB-S2 frames": frame_facts(figures)},
         reception.traces | traces,
     )
-
-
-class _Discard(Exception):
-    """Leaves a block that writes a file, so that nothing is replaced."""
 
 
 def frame_facts(figures: Mapping[str, Any]) -> dict[str, str]:

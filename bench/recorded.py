@@ -3,6 +3,7 @@
 import math
 import os
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,12 +20,37 @@ from ..dsp.metrics import (
     occupied_bandwidth_hz,
 )
 from ..dsp.metrics.spectrum import is_real_carrier
-from ..instruments.formats import Recording
+from ..instruments.formats import Recording, open_recording
+from ..instruments.formats.files import PathLike
 from ..instruments.formats.levels import count_clipped
 from ..instruments.formats.recording import transformed
 
 Shape = tuple[Envelope, Spectrum]
 _LONG = 1 << 22
+
+
+class Discard(Exception):
+    """Leaves a block that writes a file, so that nothing is replaced."""
+
+
+def with_rate(recording: Recording | PathLike, given_hz: float | None) -> tuple[Recording, float]:
+    """Return the opened recording and its sample rate: the given one, or else its own."""
+    if not isinstance(recording, Recording):
+        recording = open_recording(recording, sample_rate_hz=given_hz)
+    rate_hz = recording.sample_rate_hz if given_hz is None else given_hz
+    if rate_hz is None:
+        raise InputError(f"{recording.path} does not state its sample rate. Give --sample-rate.")
+    return replace(recording, sample_rate_hz=rate_hz), rate_hz
+
+
+def cut_to_burst(recording: Recording, figures: dict[str, Any]) -> Recording:
+    """Return the stretch that was received, and count its ends in `figures` from the file's."""
+    first = max(int(figures["first_sample"]), 0)
+    last = min(int(figures["last_sample"]), recording.length - 1)
+    burst = recording.part(first, last + 1 - first)
+    figures["first_sample"] = burst.first_sample
+    figures["last_sample"] = burst.first_sample + burst.length - 1
+    return burst
 
 
 def given_channels(*values_hz: float | None) -> dict[str, float]:

@@ -8,15 +8,13 @@ from numpy.typing import ArrayLike
 from ..arrays import IQ, Samples, as_samples
 from ..errors import InputError
 from ..metrics.spectrum import is_real_carrier
+from ..receive.given import check_given
 from ..receive.result import NoLock, Reception
-from ..transmit.shaping import check_rolloff
 from .acquire import Hints, acquire, window_length
 from .baseband import Reassembler
 from .physical import scrambler
 from .stretch import Found, Walker
 from .tally import Tally
-
-MAX_CHANNELS = 16
 
 
 def receive_frames(
@@ -38,7 +36,7 @@ def receive_frames(
     `on_symbols` each frame's equalised data symbols. It is locked once a frame decodes.
     """
     source = as_samples(samples)
-    _check(source, sample_rate_hz, symbol_rate_hz, rolloff, offset_hz)
+    check_given(source, sample_rate_hz, symbol_rate_hz, rolloff, offset_hz)
     scrambler(scrambling_code)
     if stream is not None and not 0 <= stream <= 255:
         raise InputError(f"The stream is number {stream}. Give 0 to 255.")
@@ -85,31 +83,3 @@ def _frames(samples: Samples, hints: Hints) -> Iterator[tuple[Walker, Found]]:
             break
     if failures and not done:
         raise next(failures[name] for name in ("frames", "clock", "signal") if name in failures)
-
-
-def _check(
-    source: Samples,
-    sample_rate_hz: float,
-    symbol_rate_hz: float | None,
-    rolloff: float | None,
-    offset_hz: float | None,
-) -> None:
-    if not 0 < sample_rate_hz < math.inf:
-        raise InputError(f"The sample rate is {sample_rate_hz} Hz. Give one above 0.")
-    if symbol_rate_hz is not None and not 1e-4 <= symbol_rate_hz / sample_rate_hz <= 0.5075:
-        raise InputError(
-            f"A symbol rate of {symbol_rate_hz:g} Hz does not suit {sample_rate_hz:g} samples a "
-            "second: a symbol needs 2 to 10000 samples. Check both rates."
-        )
-    if rolloff is not None:
-        check_rolloff(rolloff)
-    if offset_hz is not None and not abs(offset_hz) <= sample_rate_hz / 2:
-        raise InputError(
-            f"An offset of {offset_hz:g} Hz lies outside the capture, which reaches "
-            f"±{sample_rate_hz / 2:g} Hz. Give the carrier's place in the capture, not on the air."
-        )
-    if source.channels > MAX_CHANNELS:
-        raise InputError(
-            f"There are {source.channels} channels, and at most {MAX_CHANNELS} can be combined. "
-            "Lay the array out as channels by samples."
-        )

@@ -1,6 +1,5 @@
 """The blind receiver, from samples to figures."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +10,10 @@ from ..arrays import IQ, Samples, as_samples
 from ..constellations import Constellation
 from ..errors import InputError
 from ..transmit.data import prbs
-from ..transmit.shaping import check_rolloff
 from .acquire import Link
 from .burst import Span
 from .equalizer import EQUALIZERS
+from .given import check_given
 from .hunt import Hunt, lost_track
 from .identify import mirror_image
 from .lock import BLOCK, MOST_LOST
@@ -27,8 +26,6 @@ from .smoothing import line_fit
 from .stream import Stream
 from .traces import error_spectrum, link_traces
 
-MAX_CHANNELS = 16
-MAX_SAMPLES_PER_SYMBOL = 10_000
 _LINK_KEYS = (
     *("locked", "blind", "symbols", "constellation", "symbol_rate_hz", "offset_hz", "rolloff"),
     *("equalizer", "first_sample", "last_sample", "phase_window_symbols"),
@@ -59,14 +56,10 @@ def receive(
     measures.
     """
     source = as_samples(samples)
+    check_given(source, sample_rate_hz, symbol_rate_hz, rolloff, offset_hz)
     request = _request(sample_rate_hz, symbol_rate_hz, rolloff, offset_hz, constellation, equalizer)
     if (detector := detector.strip().lower()) not in DETECTORS:
         raise InputError(f"There is no detector {detector!r}. Choose {' or '.join(DETECTORS)}.")
-    if source.channels > MAX_CHANNELS:
-        raise InputError(
-            f"There are {source.channels} channels, and at most {MAX_CHANNELS} can be combined. "
-            "Lay the array out as channels by samples."
-        )
     pattern = None
     if reference is not None:
         check_reference(reference)
@@ -99,23 +92,9 @@ def _request(
     constellation: Constellation | None,
     equalizer: str,
 ) -> Request:
-    if not 0 < sample_rate_hz < math.inf:
-        raise InputError(f"The sample rate is {sample_rate_hz} Hz. Give one above 0.")
-    rate = None if symbol_rate_hz is None else symbol_rate_hz / sample_rate_hz
-    if rate is not None and not 1 / MAX_SAMPLES_PER_SYMBOL <= rate <= 0.5 * 1.015:
-        raise InputError(
-            f"A symbol rate of {symbol_rate_hz:g} Hz does not suit {sample_rate_hz:g} samples a "
-            f"second: a symbol needs 2 to {MAX_SAMPLES_PER_SYMBOL} samples. Check both rates."
-        )
-    if rolloff is not None:
-        check_rolloff(rolloff)
-    if offset_hz is not None and not abs(offset_hz) <= sample_rate_hz / 2:
-        raise InputError(
-            f"An offset of {offset_hz:g} Hz lies outside the capture, which reaches "
-            f"±{sample_rate_hz / 2:g} Hz. Give the carrier's place in the capture, not on the air."
-        )
     if equalizer.lower() not in EQUALIZERS:
         raise InputError(f"There is no equalizer {equalizer!r}. Choose {', '.join(EQUALIZERS)}.")
+    rate = None if symbol_rate_hz is None else symbol_rate_hz / sample_rate_hz
     offset = None if offset_hz is None else offset_hz / sample_rate_hz
     return Request(sample_rate_hz, rate, rolloff, offset, constellation, equalizer.lower())
 

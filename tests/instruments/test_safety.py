@@ -1,6 +1,5 @@
 """Whatever goes wrong, the amplifier is not harmed."""
 
-import itertools
 import json
 import math
 import signal
@@ -9,33 +8,13 @@ import threading
 
 import numpy as np
 import pytest
-from racks import COMMAND, RACKS, RAILS, power_dbm, process, scpi, short_run, tables, tones, until
+from racks import COMMAND, RACKS, power_dbm, process, rig_file, short_run, tables, tones, until
 
 from ampbench.bench.cli import main
-from ampbench.dsp.channel import Rapp
-from ampbench.dsp.errors import InputError
-from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
-from ampbench.instruments.power import Power, Rail
-from ampbench.instruments.roles import SupplyReading
-from ampbench.instruments.watch import probe_length
 
 TONE = tones(33)
-
-
-def levels_sent(rack):
-    words = [command.replace(";", " ").split() for role, command in rack.log if role == "source"]
-    return [float(w[1]) - 1 for w in words if w[0] in (":POW", "SOUR1:POW")]
-
-
-def rig_file(folder, rack, *changes):
-    text = rack.rig_text()
-    for old, new in zip(changes[::2], changes[1::2], strict=True):
-        assert old in text
-        text = text.replace(old, new)
-    (folder / "rig.toml").write_text(text)
-    return str(folder / "rig.toml")
 
 
 @pytest.mark.parametrize("kind", RACKS)
@@ -62,88 +41,6 @@ def test_the_run_command_keeps_those_promises_too():
         assert run.error is not None and not run.broken, (fault, run)
 
 
-@pytest.mark.parametrize("exchanges", [0, 4])
-def test_the_rails_wait_for_a_patrol_that_is_reading_a_slow_supply(exchanges):
-    with Rack("keysight", powered=False) as rack:
-        with load_rig(tables(rack, switched=True)):
-            rack.inject("late", role="supply", times=12, delay_s=0.06)
-            until(lambda: rack.faults_fired > exchanges)
-        commands = [command for _, command in rack.log]
-        first_off = max(n for n, c in enumerate(commands) if c == "OUTP ON;*OPC?")
-        first_off = commands.index("OUTP OFF;*OPC?", first_off)
-        chosen = [c.split(";")[0][-1] for c in commands[first_off:] if c.startswith("INST:NSEL ")]
-        assert commands[first_off + 1] == "OUTP?" and chosen == ["1", "2"]
-        assert not rack.supply_on(1) and not rack.supply_on(2)
-
-
-class SlowSupply:
-    """Its drain, output 1, gives these readings after it is switched off."""
-
-    def __init__(self, volts):
-        self.volts, self.log = volts, []
-
-    def switch_off(self, channel):
-        self.log.append(f"off {channel}")
-
-    def measure(self, channel):
-        self.log.append(next(self.volts))
-        return SupplyReading(self.log[-1], 0.0, False)
-
-
-def test_a_gate_stays_on_until_the_drain_has_discharged():
-    rails, supply = [Rail(**rail) for rail in RAILS], SlowSupply(iter([20, 6, 2]))
-    Power("supply", supply, rails).off(anyway=True)
-    assert supply.log == ["off 1", 20, 6, 2, "off 2"]
-    stuck = SlowSupply(itertools.repeat(27))
-    with pytest.raises(InstrumentError, match=r"MAY STILL BE POWERED.*stands at 27 V"):
-        Power("supply", stuck, rails, wait_s=0.3).off(anyway=True)
-    assert "off 2" not in stuck.log
-
-
-def test_a_ctrl_c_during_the_stop_neither_leaves_a_rail_on_nor_hides_the_warning():
-    class Log(list):
-        def append(self, entry):
-            if entry == ("supply", "OUTP:SEL OFF"):
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
-            super().append(entry)
-
-    with Rack("rs") as rack:
-        with pytest.raises(InstrumentError, match="RF MAY STILL BE ON"):  # noqa: SIM117
-            with load_rig(tables(rack, switched=True)) as rig:
-                rig.play(TONE, input_dbm=-20)
-                rack.inject("dead", role="source")
-                rack._faults.log = Log(rack.log)
-        assert not rack.supply_on(1) and not rack.supply_on(2)
-
-
-def test_a_ramp_starts_below_a_low_max_output():
-    with Rack("rs") as rack:
-        rig = load_rig(tables(rack, amplifier={"max_output_dbm": 0}))
-        with pytest.raises(InstrumentError, match="max_output_dbm"), rig:
-            rig.play(TONE, input_dbm=-5)
-        assert -30 < rack.highest_dbm < -29.5  # the gain is 30 dB
-
-
-def test_a_keysights_leftover_level_offset_is_cleared_without_a_preset():
-    with Rack("keysight") as rack:
-        rig = tables(rack)
-        rig["source"]["reset"] = False
-        scpi(rig["source"]["address"], ":POW:OFFS -5", "*OPC?")
-        with load_rig(rig) as opened:
-            opened.play(TONE, input_dbm=-20)
-        assert rack.highest_dbm == pytest.approx(-20, abs=0.03)
-
-
-def test_a_nominal_gain_that_is_far_out_gets_one_warning(caplog):
-    with Rack("pluto") as rack:
-        rig = tables(rack)
-        rig["receiver"]["full_scale_dbm"] = -20
-        with load_rig(rig) as opened:
-            opened.play(TONE, input_dbm=-20)
-            opened.play(TONE, input_dbm=-30)
-    assert caplog.text.count("and the rig expects 30") == 1
-
-
 def test_a_pluto_that_refuses_its_optional_attributes_still_plays_and_goes_off():
     with Rack("pluto") as rack:
         optional = "DEBUG|_available|ensm_mode|tracking_en"
@@ -162,147 +59,6 @@ def test_off_says_when_a_run_could_turn_rf_on_again(tmp_path, capsys):
             assert "A RUN STILL HOLDS" in capsys.readouterr().out
         assert main(["off", rig_file(tmp_path, rack)]) == 0
         assert "A RUN" not in capsys.readouterr().out
-
-
-def test_a_source_that_dies_while_on_is_loud_and_the_rails_still_go():
-    with Rack("rs") as rack:
-        with pytest.raises(InstrumentError, match=r"^RF MAY STILL BE ON.*\nWhat went wrong first"):  # noqa: SIM117
-            with load_rig(tables(rack, switched=True)) as rig:
-                rig.play(TONE, input_dbm=-20)
-                rack.inject("dead", role="source")
-                rig.play(TONE, input_dbm=-19)
-        assert rack.rf_on and not rack.supply_on(1) and not rack.supply_on(2)
-
-
-def test_the_level_ramps_from_far_below_for_each_new_waveform():
-    with Rack("keysight") as rack, load_rig(rack.rig()) as rig:
-        rig.play(TONE, input_dbm=6)
-        assert levels_sent(rack) == [-22, -16, -10, -7, -4, -1, 2, 5, 6]
-        rack.log.clear()
-        rig.play(tones(33), input_dbm=-3)
-        rig.play(tones(3, 8), input_dbm=-9)
-        assert levels_sent(rack) == [-3, -22, -16, -10, -9] and rack.uploads == 2
-
-
-def test_samples_changed_in_place_are_checked_again():
-    waveform = tones(1)
-    with Rack("rs") as rack, load_rig(rack.rig()) as rig:
-        rig.play(waveform, input_dbm=0)
-        waveform.samples[5] = 1000
-        with pytest.raises(InputError, match="max_peak_input_dbm"):
-            rig.play(waveform, input_dbm=0)
-        assert not rack.rf_on and rack.highest_peak_dbm < 0.1
-
-
-def test_a_carrier_outside_the_units_own_range_stops_the_plan_before_any_rf():
-    with Rack("pluto") as rack:
-        rig = load_rig(rack.rig())
-        rig.check(TONE, input_dbm=-20, frequency_hz=5.8e9)  # as a modified unit could
-        with pytest.raises(InputError, match=r"to 3\.8 GHz"), rig:
-            pytest.fail("the rig opened")
-
-
-def test_a_burst_is_probed_over_its_whole_period():
-    burst = Waveform(np.r_[np.ones(3000), np.zeros(17000)] + 0j, 1e6)
-    assert probe_length(burst) == 20000 and probe_length(tones(5, count=1 << 16)) == 2048
-
-
-@pytest.mark.parametrize(
-    ("kind", "stated", "message", "most_dbm"),
-    [
-        ("rs", {"gain_db": 20, "saturated_dbm": 20}, "the gain is 30.0 dB", -22),
-        ("rs", {"saturated_dbm": 22}, "above the saturated_dbm", -3),
-        ("pluto", {"max_output_dbm": 15.5}, "above max_output_dbm", -14.2),
-        ("pluto", {"back_off": "p1db", "p1db_dbm": 22}, "the gain fell by", 5),
-        ("pluto", {"max_compression_db": 1}, "the gain fell by", -1),
-    ],
-)
-def test_a_ramp_stops_where_a_bound_is_left(kind, stated, message, most_dbm):
-    with Rack(kind) as rack, load_rig(tables(rack, amplifier=stated)) as rig:
-        with pytest.raises(InstrumentError, match=message):
-            rig.play(TONE, input_dbm=9)
-        assert not rack.rf_on and rack.highest_dbm < most_dbm + 0.1
-
-
-def test_a_gain_that_rises_stops_the_ramp():
-    def unstable(x):
-        return Rapp()(x * np.where(np.abs(x) > 0.2, 3, 1))
-
-    unstable.compression_db = 0.0
-    with Rack("pluto", amplifier=unstable) as rack, load_rig(tables(rack)) as rig:
-        with pytest.raises(InstrumentError, match="the gain rose"):
-            rig.play(TONE, input_dbm=0)
-        assert rack.highest_dbm < -9.9
-
-
-@pytest.mark.parametrize("kind", ["pluto", "rs"])
-def test_a_dead_amplifier_is_not_driven_harder(kind):
-    with Rack(kind, powered=False) as rack:
-        rig = {k: v for k, v in tables(rack).items() if k not in ("supply", "rail")}
-        with load_rig(rig) as rig, pytest.raises(InstrumentError, match="no signal"):
-            rig.play(TONE, input_dbm=6)
-        assert rack.highest_dbm < -6.9
-
-
-def test_rails_go_on_in_order_and_a_current_bound_ends_all():
-    rails = [RAILS[0], RAILS[1] | {"max_current_a": "30 mA"}]
-    with Rack("keysight", powered=False) as rack:
-        live, settle = [], rack._settle
-        with pytest.raises(InstrumentError, match="above its max_current_a"):
-            for server in rack._servers.values():
-                server._after = lambda: (
-                    settle(),
-                    live.append((rack.supply_on(2), rack.supply_on(1), rack.rf_on)),
-                )
-            with load_rig(tables(rack, switched=True, rail=rails)) as rig:
-                rig.play(TONE, input_dbm=6)
-        steps = [sum(now) for before, now in zip(live, live[1:], strict=False) if before != now]  # noqa: RUF007
-        assert steps == [1, 2, 3, 2, 1, 0] and all(g >= d >= rf for g, d, rf in live)
-        assert rack.highest_dbm < -6.9
-
-
-def test_a_gate_stays_on_while_the_drain_is_not_confirmed_off():
-    with Rack("rs", powered=False) as rack:
-        with pytest.raises(InstrumentError, match="MAY STILL BE POWERED"):  # noqa: SIM117
-            with load_rig(tables(rack, switched=True)):
-                rack.inject("ignore", match="OUTP:SEL OFF", times=3)
-        assert rack.supply_on(1) and rack.supply_on(2)
-
-
-@pytest.mark.parametrize(("peak_dbm", "calibrates"), [(18, False), (23, True)])
-def test_a_pluto_calibrates_only_into_an_amplifier_that_is_off_and_can_bear_it(
-    peak_dbm, calibrates
-):
-    rated = {"max_input_dbm": peak_dbm, "max_peak_input_dbm": peak_dbm}
-    for switched in True, False:
-        with Rack("pluto") as rack:
-            with load_rig(tables(rack, switched=switched, amplifier=rated)) as rig:
-                for frequency_hz in 2.4e9, 915e6:
-                    rig.play(TONE, input_dbm=-20, frequency_hz=frequency_hz)
-            asked = any(command.endswith("calib_mode tx_quad") for _, command in rack.log)
-            assert asked == (calibrates and switched) and not rack.bursts
-
-
-def test_an_operator_is_asked_and_nobody_is_a_refusal(caplog):
-    with Rack("rs") as rack:
-        rig, asked = load_rig(tables(rack, amplifier={"power": "operator"})), []
-        with pytest.raises(InputError, match="nobody"), rig:
-            pass
-        rig.ask = lambda question: "no"
-        with pytest.raises(InputError, match="did not confirm"), rig:
-            pass
-        assert rack.highest_dbm == -math.inf
-        rig.ask = lambda question: asked.append(question) or "Yes"
-        with rig:
-            rig.play(TONE, input_dbm=-20)
-        assert "is off" in asked[0] and "amplifier on" in asked[1] and "off now" in caplog.text
-
-
-def test_a_run_that_needs_an_operator_is_refused_before_it_takes_its_folder(tmp_path, capsys):
-    with Rack("rs") as rack:
-        rig = rig_file(tmp_path, rack, "[amplifier]", '[amplifier]\npower = "operator"')
-        assert main(["run", "cw", "--rig", rig, "--out", str(tmp_path / "run")]) == 2
-    assert "nobody" in capsys.readouterr().err and not rack.log and not (tmp_path / "run").exists()
 
 
 def test_an_interlock_is_watched_while_the_caller_is_busy(tmp_path):

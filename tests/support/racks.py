@@ -191,3 +191,12 @@ def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, command=F
         }
         broken = [promise for promise, kept in promises.items() if not kept]
         return Outcome(len(rack.log), readings, error, rack.rf_on, broken)
+
+
+def rig_file(folder, rack, *changes):
+    text = rack.rig_text()
+    for old, new in zip(changes[::2], changes[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "rig.toml").write_text(text)
+    return str(folder / "rig.toml")
