@@ -20,6 +20,7 @@ from .stretch import Found, Walker
 _WINDOW = 1 << 19  # samples, or more if a known symbol rate needs them
 _LONGEST_WINDOW = 1 << 22
 _PULSE_REACH = 48
+HIGHEST_RATE = 1 / 1.1  # symbols a sample
 
 
 @dataclass(frozen=True)
@@ -95,10 +96,13 @@ def _clocks(spectrum: Spectrum, hints: Hints) -> list[Clock]:
         for band in band_of_rate(spectrum, hints.rate, hints.offset):
             clocks += find_clocks(spectrum, band, 0.985 * hints.rate, 1.015 * hints.rate)
     else:
-        # A signal at two samples a symbol can fill the band, and leave no hump to find.
-        whole = Band(0.25, 0.22) if spectrum.real else Band(hints.offset or 0.0, 0.42)
-        for band in [*humps(spectrum, hints.offset), whole]:
-            clocks += find_clocks(spectrum, band, 0.55 * band.width, min(1.5 * band.width, 0.503))
+        # A signal at two samples a symbol or fewer can fill the band, and leave no hump.
+        whole = [Band(hints.offset or 0.0, width) for width in (0.42, 0.8)]
+        for band in humps(spectrum, hints.offset) + (
+            [Band(0.25, 0.22)] if spectrum.real else whole
+        ):
+            highest = min(1.5 * band.width, HIGHEST_RATE)
+            clocks += find_clocks(spectrum, band, 0.55 * band.width, highest)
     distinct: list[Clock] = []
     for clock in sorted(clocks, key=lambda clock: -clock.score):
         if clock.rate * spectrum.count > 500 and not any(
@@ -117,7 +121,7 @@ def _first_frames(trial: Walker) -> tuple[int, list[Found]]:
         found += 1
         if frame.heard and frame.heard.bits is not None:
             decoded.append(frame)
-            if frame.end - decoded[0].start > 3e4 * trial.tuning.period:
+            if len(decoded) > 1 and frame.end - decoded[0].start > 3e4 * trial.tuning.period:
                 break
     return found, decoded
 
@@ -132,8 +136,10 @@ def _rolloff(walker: Walker, frames: list[Found]) -> float:
     best = int(misfits.argmin())
     heard = [frame.heard.bits for frame in frames if frame.heard]
     headers = [Header.read(scramble(bits)) for bits in heard if bits is not None]
-    signalled = {header.kind & 3 for header in headers if header}
-    told = [ROLLOFFS[bits + 3 * (3 in signalled)] for bits in signalled - {3}] or ROLLOFFS[3:]
+    kinds = [header.kind & 3 for header in headers if header]
+    # The three small roll-offs put 3 in every other frame, so one frame leaves two readings.
+    shifts = [3] if 3 in kinds else [0] if len(kinds) > 1 else [0, 3]
+    told = [ROLLOFFS[bits + shift] for bits in {*kinds} - {3} for shift in shifts] or ROLLOFFS[3:]
     index = min((int(np.abs(candidates - each).argmin()) for each in told), key=misfits.__getitem__)
     # Compression widens the pulse a little, and also spoils the best fit.
     agrees = abs(index - best) <= 1 or misfits[index] < 2.5 * misfits[best]

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..metrics.spectrum import is_real_carrier
 from ..receive.given import check_given
 from ..receive.result import NoLock, Reception
-from .acquire import Hints, acquire, window_length
+from .acquire import HIGHEST_RATE, Hints, acquire, window_length
 from .baseband import Reassembler
 from .physical import scrambler
 from .stretch import Found, Walker
@@ -36,7 +36,14 @@ def receive_frames(
     `on_symbols` each frame's equalised data symbols. It is locked once a frame decodes.
     """
     source = as_samples(samples)
-    check_given(source, sample_rate_hz, symbol_rate_hz, rolloff, offset_hz)
+    # A wide carrier is often recorded at under the two samples a symbol that the check asks.
+    crowded = symbol_rate_hz is not None and symbol_rate_hz > sample_rate_hz / 2
+    check_given(source, sample_rate_hz, None if crowded else symbol_rate_hz, rolloff, offset_hz)
+    if symbol_rate_hz is not None and symbol_rate_hz > HIGHEST_RATE * sample_rate_hz:
+        raise InputError(
+            f"A symbol rate of {symbol_rate_hz:g} Hz does not suit {sample_rate_hz:g} samples a "
+            f"second: a symbol needs {1 / HIGHEST_RATE:g} samples or more. Check both rates."
+        )
     scrambler(scrambling_code)
     if stream is not None and not 0 <= stream <= 255:
         raise InputError(f"The stream is number {stream}. Give 0 to 255.")

@@ -140,7 +140,10 @@ class Walker:
         if len(rough) > 1:
             self._weights = np.linalg.eigh(rough @ rough.conj().T)[1][:, -1].conj()
         late = lateness(clock_tone(self._combined(rough)))
+        ends = times[-1] >= length
         times = np.maximum.accumulate(times - (late - np.rint(late[0])) * period)
+        if ends:  # a clock that ran ahead must still get there, or the walk would never finish
+            times = np.append(times, np.arange(times[-1] + period, length, period))
         times = times[: max(np.searchsorted(times, length), 2)]
         samples = self._combined(sample_at(self.feed, self.tuning, half_symbol_times(times, REACH)))
         return times, samples.conj() if self.mirrored else samples

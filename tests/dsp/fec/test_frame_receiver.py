@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from transmitter import noise, transmit
 
-from ampbench.dsp.fec import receive_frames, transmit_frames
+from ampbench.dsp.arrays import as_samples
+from ampbench.dsp.errors import InputError
+from ampbench.dsp.fec import receive_frames, stretch, transmit_frames
 from ampbench.dsp.fec.transmitter import packets_carried, random_payload, schedule
+from ampbench.dsp.receive.frontend import Feed, Tuning
 
 # The standard's thresholds; for a short frame of DVB-S2, that of the normal one plus 0.25 dB.
 THRESHOLDS_DB = {
@@ -70,6 +73,38 @@ def test_the_lowest_modcod_needs_no_pilots():
     symbols, payload = frames(rng, "qpsk-1/4", 5, rolloff=0.2)  # more than one stretch
     reception, got = received(on_air(rng, symbols, rolloff=0.2, esn0_db=-1.15, offset=0.1, ppm=50))
     assert (got, reception.warnings, reception.figures["rolloff"]) == (payload, (), 0.2)
+
+
+@pytest.mark.parametrize(("sps", "given"), [(1.3, None), (1.6, 1e6)])
+def test_under_two_samples_a_symbol_are_enough(sps, given):
+    rng = np.random.default_rng(8)
+    symbols, payload = frames(rng, "8psk-3/5-short", 3, rolloff=0.2)
+    samples = on_air(rng, symbols, sps=sps, rolloff=0.2, esn0_db=7, offset=0.04)
+    assert received(samples, sps, symbol_rate_hz=given)[1] == payload
+    with pytest.raises(InputError, match=r"1\.1 samples or more"):
+        received(samples, 1, symbol_rate_hz=1e6)
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_a_small_rolloff_is_read_from_either_frame_of_its_pair(which):
+    rng = np.random.default_rng(9)
+    symbols = frames(rng, "qpsk-1/4", 2, rolloff=0.15)[0].reshape(2, -1)[which]
+    reception, _ = received(on_air(rng, symbols, rolloff=0.15, esn0_db=-1))
+    assert reception.figures["rolloff"] == 0.15
+
+
+@pytest.mark.parametrize("drift", [-0.01, 0.01])
+def test_a_search_ends_though_a_false_clock_drifts_by_many_symbols(monkeypatch, drift):
+    looks, true = iter(range(3)), stretch.lateness
+
+    def lateness(tone):
+        next(looks)  # a search that goes round in circles runs out
+        late = true(tone)
+        return late + drift * np.arange(late.size)
+
+    monkeypatch.setattr(stretch, "lateness", lateness)
+    feed = Feed(as_samples(noise(np.random.default_rng(10), 50000)), 1, False)
+    assert not stretch.Walker(feed, Tuning(0, 2.5, 0.35), 0, 0).orient(50000)
 
 
 def test_the_modcod_may_change_and_dummy_frames_carry_nothing():
