@@ -55,7 +55,9 @@ class Check:
         """One of "matches" or "met"; "inconclusive" if sampling may explain it; "differs"."""
         above = self.ours - self.expected
         miss = {"near": abs(above), "at least": -above, "at most": above}[self.rule]
-        if math.isnan(miss) or (self.rule == "near" and miss <= self.tolerance < self.spread):
+        # A bound is met only if the whole interval clears it.
+        doubt = self.spread + (0 if self.rule == "near" else miss)
+        if math.isnan(miss) or miss <= self.tolerance < doubt:
             return "inconclusive"
         if miss <= self.tolerance:
             return "matches" if self.rule == "near" else "met"

@@ -141,6 +141,8 @@ def test_a_difference_without_a_cause_gives_status_1(capsys, monkeypatch):
         (1.0, {"spread": 0.5}, "inconclusive"),
         (np.nan, {}, "inconclusive"),
         (5, {"rule": "at least"}, "met"),
+        (0.5, {"rule": "at most", "spread": 0.5}, "met"),
+        (0.7, {"rule": "at most", "spread": 0.5}, "inconclusive"),
         (np.inf, {"rule": "at most"}, "differs"),
     ],
 )
