@@ -8,6 +8,7 @@ import scipy.fft
 
 from ..arrays import IQ, Reals, Samples, power
 from ..kernels import kernel
+from .clicks import find_clicks, without_clicks
 from .frontend import Feed
 from .result import NoLock
 from .smoothing import boxcar
@@ -42,54 +43,64 @@ def survey(samples: Samples) -> tuple[Feed, Profile]:
     """Read the capture once, for its scale and its power in time. DC counts for nothing."""
     block = max(16, math.ceil(samples.length / _MOST_BLOCKS))
     step = block * max(1, (1 << 17) // block)
-    levels: list[Reals] = [np.zeros((2, 0))]
+    levels: list[Reals] = [np.zeros((3, 0))]
     real = True
     for start in range(0, samples.length, step):
         piece = samples.read(start, min(step, samples.length - start))
         real = real and not piece.imag.any()
         for channel, row in enumerate(np.require(piece, None, ["C", "W"])):
             levels.append(_block_powers(row, block) + (levels.pop() if channel else 0))
-    profile, with_dc = np.concatenate(levels, axis=1)
+    profile, with_dc, peaks = np.concatenate(levels, axis=1)
     if not profile.size:
         advice = "Capture at least 100 symbols."
         raise NoLock("level", f"the sample count is only {samples.length}", "100 symbols", advice)
+    clicks = find_clicks(with_dc, peaks, block)
+    profile = without_clicks(profile, peaks, clicks)
     if not profile.max() > 1e-12 * with_dc.max():
         found = "the capture is constant" if with_dc.any() else "the capture holds only zeros"
         advice = "Check the cables, the receiver's gain and that the source is on."
         raise NoLock("level", found, "a signal", advice)
-    return Feed(samples, 1 / math.sqrt(profile.max()), real), Profile(
-        profile, block, samples.length
-    )
+    feed = Feed(samples, 1 / math.sqrt(profile.max()), real, clicks=clicks)
+    return feed, Profile(profile, block, samples.length)
 
 
 @kernel
 def _block_powers(samples: IQ, block: int) -> Reals:
-    """Return each whole block's power, without and with its mean."""
-    powers = np.empty((2, samples.size // block))
+    """Return each whole block's power, without and with its mean, and that of its peak."""
+    powers = np.empty((3, samples.size // block))
     for n in range(powers.shape[1]):
         run, real, imag, energy = samples[n * block : (n + 1) * block], 0.0, 0.0, 0.0
+        peak = 0.0
         for k in range(block):
             i, q = np.float64(run[k].real), np.float64(run[k].imag)
             real, imag, energy = real + i, imag + q, energy + i * i + q * q
+            peak = max(peak, i * i + q * q)
         powers[0, n] = max(energy / block - (real * real + imag * imag) / block**2, 0)
         powers[1, n] = energy / block
+        powers[2, n] = peak
     return powers
 
 
-def band_profile(feed: Feed, centre: float, width: float) -> Profile:
-    """Return the power in one band along the capture, for a signal that is weak beside the rest."""
+def band_profiles(feed: Feed, centre: float, width: float) -> tuple[Profile, Profile]:
+    """Return the power in one band along the capture, and that over the power outside it.
+
+    The first shows a signal that is weak beside the rest; the second one behind a moving gain.
+    """
     length = feed.samples.length
     size = scipy.fft.next_fast_len(math.ceil(8 / width))
     block = size * math.ceil(length / size / _MOST_BLOCKS)
     inside = np.abs((scipy.fft.fftfreq(size) - centre + 0.5) % 1 - 0.5) < width / 2
     taper = np.hanning(size + 2)[1:-1].astype(np.float32)
     step = block * max(1, (1 << 17) // block)
-    levels = [np.zeros(0)]
+    levels = [np.zeros((2, 0))]
     for start in range(0, length - block + 1, step):
         piece = feed.read(start, min(step, (length - start) // block * block))
         lines = scipy.fft.fft(piece.reshape(len(piece), -1, block // size, size) * taper)
-        levels.append(power(lines[..., inside]).sum(axis=(0, 2, 3)))
-    return Profile(np.concatenate(levels), block, length)
+        density = power(lines).sum(axis=(0, 2))
+        levels.append(np.array([density @ inside, density @ ~inside]))
+    within, without = np.concatenate(levels, axis=1)
+    ratio = within / (without + 0.01 * within + 1e-30)
+    return Profile(within, block, length), Profile(ratio, block, length)
 
 
 def find_bursts(profile: Profile) -> tuple[list[Span], float]:

@@ -3,9 +3,7 @@
 import numpy as np
 
 from ..arrays import IQ, Reals, power
-from .acquire import (
-    Link,
-)
+from .acquire import Link
 from .lock import BLOCK
 from .matching import Matcher
 from .patterns import Loop, likeness
@@ -14,6 +12,8 @@ from .result import NoLock
 from .taps import Window
 
 _MOST_SIDELOBES = 0.03
+_LONGEST_RUN = 8  # longer ones repeat like a tone, and are refused as that
+_UNSHAPED = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
 
 
 def must_keep_time(link: Link) -> None:
@@ -50,11 +50,12 @@ def must_not_mix(link: Link, *, estimated: bool) -> None:
     count = min(max(link.window.distinct, BLOCK), 8192)
     plain = link.window.plain(link.channel)[:count]
     before, after = (_echoes(x[:count], link.taps.shape[1]) for x in (plain, link.raw))
-    if estimated and link.guide.slicer.constellation.order >= 256:
+    if estimated and link.guide.slicer.constellation.order >= 64:
         before *= 0  # an echo that is left in can pass for so many points
     # Free to choose the constellation too, large taps can shape a rough one out of a PRBS.
     boost = power(link.taps).sum(axis=1) @ power(link.window.samples[:, :4096]).mean(axis=1)
-    shaped = estimated and link.track.variance > 0.05 and boost > 4 * power(link.raw).mean()
+    rough = link.track.variance > 0.05 * max(link.guide.slicer.spacing**2, 1)
+    shaped = estimated and rough and boost > 4 * power(link.raw).mean()
     if link.taps.shape[1] > 1 and (shaped or (after - before).max() > 0.1 + 2 / plain.size**0.5):
         found = "the points appear only when one symbol is laid over another"
         advice = "Give the constellation, or send longer or more random data."
@@ -71,8 +72,20 @@ def must_be_shaped(link: Link) -> None:
     share = sidelobe_share(link.feed, link.tuning, link.times, link.channel, link.target())
     if share > _MOST_SIDELOBES:
         found = f"{100 * share:.1f} % of the signal lies in sidelobes that no SRRC pulse has"
-        advice = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
-        raise NoLock("pulse", found, f"under {100 * _MOST_SIDELOBES:g} %", advice, final=True)
+        raise NoLock("pulse", found, f"under {100 * _MOST_SIDELOBES:g} %", _UNSHAPED, final=True)
+
+
+def must_not_hold(link: Link) -> None:
+    """Refuse a multiple of the symbol rate, at which each square pulse looks like a run of them."""
+    symbols = link.symbols()[:4096]
+    steps = symbols[1:] * symbols[:-1].conj() / power(symbols).mean()
+    if abs(steps.mean()) < 0.4:
+        return
+    for run in range(2, _LONGEST_RUN + 1):
+        kept = np.abs(steps[: steps.size // run * run].reshape(-1, run).mean(axis=0))
+        if kept.max() > 0.7 and kept.min() < 0.7 * kept.max() - 2 * np.sqrt(run / steps.size):
+            found = "each symbol stands still for its whole length, as no SRRC pulse does"
+            raise NoLock("pulse", found, "SRRC pulses", _UNSHAPED, final=True)
 
 
 def must_match(link: Link, trainer: Loop) -> None:

@@ -1,7 +1,7 @@
 """From the capture to filtered baseband, at any instants that are asked for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..lanes import WIDTH, aligned, load_iq, peek, total
 from ..threads import share_out, thread_count
 from ..transmit.shaping import srrc_response
 from .baseline import Baseline
+from .clicks import Clicks
 from .smoothing import cis
 
 _PHASES = 4096  # 16 taps then interpolate a signal that fills 60 % of its band to -80 dB
@@ -22,12 +23,13 @@ _BATCH = 4  # transforms that the library makes side by side
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """A capture at a workable scale, without its DC, and zero past both ends."""
+    """A capture at a workable scale, without its DC and its clicks, and zero past both ends."""
 
     samples: Samples
     scale: float
     real: bool
     baseline: Baseline | None = None
+    clicks: Clicks = field(default_factory=Clicks)
 
     def read(self, start: int, count: int) -> IQ:
         """Return a fresh array of channels by samples."""
@@ -37,8 +39,13 @@ class Feed:
         if first < last:
             inside = out[:, first - start : last - start]
             np.multiply(self.samples.read(first, last - first), self.scale, out=inside)
+            struck = None
+            if self.clicks.starts:
+                struck = np.abs(inside) > math.sqrt(self.clicks.ceiling) * self.scale
             if self.baseline is not None:
                 self.baseline.remove(inside, first)
+            if struck is not None:
+                inside[struck] = 0
         return out
 
 

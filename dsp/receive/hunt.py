@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from .acquire import (
     open_window,
     trained_link,
 )
-from .band import Spectrum, share_in
-from .burst import Profile, Span, band_profile, find_bursts, longest_gap, same_colour, survey
-from .checks import must_be_shaped, must_keep_time, must_match, must_not_mix
+from .band import Band, Spectrum, share_in
+from .burst import Profile, Span, band_profiles, find_bursts, longest_gap, same_colour, survey
+from .checks import must_be_shaped, must_keep_time, must_match, must_not_hold, must_not_mix
 from .clock import Clock
 from .frontend import Feed
 from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error, too_few
@@ -40,6 +40,9 @@ from .search import (
 # Symbols in a window. A faint signal needs the long one, a moving channel the short.
 _USUAL, _LONG, _SHORT = 16384, 65536, 2048
 _MOST_BURSTS = 3
+_MOSTLY = 0.7
+
+_Found = tuple[Link, Span, int]
 
 
 @dataclass(eq=False)
@@ -75,26 +78,29 @@ class Hunt:
                 self._note([*stages, failure.stage])
                 continue
             for clock in clocks:
-                if found := self._attempt(clean, span, spectrum, clock, symbols, stages):
-                    return found
+                attempt = partial(self._attempt, clean, spectrum, clock, symbols, stages)
+                if found := attempt(span):
+                    return self._refitted(attempt, *found)
                 if span in self._settled:
                     break
         return None
 
     def _windows(self, feed: Feed, profile: Profile) -> Iterator[tuple[Span, int]]:
         whole = Span(0, profile.length)
-        self.bursts, step_db = find_bursts(profile)
-        if not self.bursts:
+
+        @cache
+        def in_band() -> tuple[Spectrum, Band]:
             spectrum = look_at(feed, whole, self.request, _USUAL // 2)[1]
-            band = find_bands(spectrum, self.request)[0]
-            if share_in(spectrum, band) < 0.6 and band.width < 0.3:
-                self.bursts, step_db = find_bursts(band_profile(feed, band.centre, band.width))
-        spans = [*self.bursts[:_MOST_BURSTS], whole]
-        if self.bursts and step_db < 10 and same_colour(feed, self.bursts[0]):
-            spans = [whole, *spans[:-1]]
-        if self.bursts and (gap := longest_gap(self.bursts, whole.length)).length > 1000:
-            spans.append(gap)
+            return spectrum, find_bands(spectrum, self.request)[0]
+
+        self.bursts, step_db = find_bursts(profile)
+        if not self.bursts and (band := in_band()[1]).width < 0.3 and share_in(*in_band()) < 0.6:
+            self.bursts, step_db = find_bursts(band_profiles(feed, band.centre, band.width)[0])
+        spans = _likely_spans(feed, self.bursts, step_db, whole)
         yield from ((span, _USUAL) for span in spans)
+        if (band := in_band()[1]).width < 0.3:
+            bursts = find_bursts(band_profiles(feed, band.centre, 1.2 * band.width)[1])[0]
+            yield from ((span, _USUAL) for span in bursts[:1])
         span, period = spans[0], 1 / (self.request.rate or 0.25)
         if span.length > 2 * _USUAL * period:
             yield span, _LONG
@@ -106,12 +112,13 @@ class Hunt:
     def _attempt(
         self,
         feed: Feed,
-        span: Span,
         spectrum: Spectrum,
         clock: Clock,
         symbols: int,
         stages: list[Stage],
-    ) -> tuple[Link, Span] | None:
+        span: Span,
+    ) -> _Found | None:
+        """Return the link, its burst, and the number of symbols that it began with."""
         request = self.request
         tuning = first_tuning(spectrum, clock, request.rolloff)
         burst = tightened(feed, span, tuning)
@@ -143,7 +150,7 @@ class Hunt:
                 failures.append(failure)
         if best:
             link, self.stages = best
-            return link, burst
+            return link, burst, times.size
         if final := [failure.stage for failure in failures if failure.final]:
             self.stages, self._settled = [*stages, final[-1]], [*self._settled, span]
             return None
@@ -152,7 +159,7 @@ class Hunt:
                 link = trained_link(
                     feed, tuning, times, channel, window, request.constellation, self.trainer
                 )
-                return self._judged(converge(link, request, most), stages), burst
+                return self._judged(converge(link, request, most), stages), burst, times.size
             except NoLock as failure:
                 failures.append(failure)
         if clock.score <= clock.needed:
@@ -160,6 +167,18 @@ class Hunt:
         else:
             self._note([*stages, failures[0].stage])
         return None
+
+    def _refitted(
+        self, attempt: Callable[[Span], _Found | None], link: Link, burst: Span, tried: int
+    ) -> tuple[Link, Span]:
+        """Start again where much was cut off the window, since the taps were fitted to that too."""
+        if link.times.size < _MOSTLY * tried and link.taps.shape[1] > 1:
+            stages, half = self.stages, link.tuning.period / 2
+            again = attempt(Span(max(round(link.times[0] - half), 0), round(link.times[-1] + half)))
+            if again and again[0].times.size > _MOSTLY * link.times.size:
+                return again[0], Span(again[1].start, max(again[1].stop, burst.stop))
+            self.stages = stages
+        return link, burst
 
     def _blind(
         self, link: Link, start: Callable[[Request], Link], most: int, stages: list[Stage]
@@ -190,6 +209,8 @@ class Hunt:
             lost = lost_blocks(errors, usual, spinning_error(symbols, slicer))
             if (share := float(np.repeat(lost, BLOCK)[: errors.size].mean())) > MOST_LOST:
                 raise lost_track(share)
+            if self.request.rate is None:
+                must_not_hold(link)
             if self.trainer is None:
                 must_be_shaped(link)
             else:
@@ -207,6 +228,21 @@ class Hunt:
     def _note(self, stages: list[Stage]) -> None:
         if len(stages) > len(self.stages):
             self.stages = stages
+
+
+def _likely_spans(feed: Feed, bursts: list[Span], step_db: float, whole: Span) -> list[Span]:
+    """Return the stretches to try. A burst that is only a swell of a longer signal comes late."""
+    if not bursts:
+        return [whole]
+    chief, *lesser = bursts[:_MOST_BURSTS]
+    if step_db < 10 and same_colour(feed, chief):
+        spans = [whole, chief, *lesser]
+    elif step_db < 10:
+        spans = [chief, longest_gap([chief], whole.length), *lesser, whole]  # after a preamble
+    else:
+        spans = [chief, *lesser, whole]
+    gap = longest_gap(bursts, whole.length)
+    return [*spans, gap] if gap.length > 1000 and gap not in spans else spans
 
 
 def lost_track(share: float) -> NoLock:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import IQ, Ints, Reals, power
 from .carrier import LEAST_EVIDENCE, polar_table, track_phase
+from .identify import identify
 from .patterns import likeness
 from .result import NoLock
 from .rivals import check_rivals, pairs
@@ -55,7 +56,8 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
     if (unused := _unused_share(symbols, slicer)) > 0.3:
         found = f"the data uses only about {100 * (1 - unused):.0f} % of the points of {name}"
         advice = "Check the constellation. If it is right, send data with more variety."
-        raise NoLock("constellation", found, "all points in use", advice)
+        rival = identify(symbols[:2048], unlike=slicer.constellation).constellation
+        raise NoLock("constellation", found, "all points in use", advice, rival=rival)
     if (steps := _step_share(symbols, slicer)) < 0.2:
         found = f"only {100 * steps:.0f} % of the steps between points occur, as in FSK"
         raise NoLock("constellation", found, "varied data", "Send SRRC symbols with more variety.")

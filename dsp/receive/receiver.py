@@ -21,7 +21,7 @@ from .matching import LEAST_LIKENESS, Matcher
 from .patterns import Loop, Prbs, check_reference, make_pattern
 from .result import Reception, Stage
 from .scoring import DETECTORS, SCORE_KEYS, Score
-from .search import Request
+from .search import LEAST_SYMBOLS, Request
 from .smoothing import line_fit
 from .stream import Stream
 from .traces import error_spectrum, link_traces
@@ -132,7 +132,7 @@ def _measure(
             first_lost = piece.times[piece.lost.argmax() * BLOCK]
         lost += BLOCK * int(piece.lost.sum())
     count = score.tally.count
-    if count < 2 or lost > MOST_LOST * count + BLOCK:
+    if count < LEAST_SYMBOLS // 2 or lost > MOST_LOST * count + BLOCK:
         return _unlocked(request, [*stages, lost_track(min(lost / max(count, 1), 1)).stage])
     stages.append(Stage("tracking", True, f"{count} symbols", "lock throughout"))
     rate_hz = request.sample_rate_hz / line_fit(*np.concatenate(marks, axis=1))[1]
@@ -152,6 +152,12 @@ def _measure(
     if link.mirrored:
         figures["mirrored"] = not figures["mirrored"]
     warnings = _coverage_warnings(hunt, link, figures)
+    first, last = figures["first_sample"], figures["last_sample"]
+    if clicks := [at for at in link.feed.clicks.starts if first <= at <= last]:
+        warnings.append(
+            f"Clicks stand far above the signal: {len(clicks)}, the first near sample {clicks[0]}. "
+            "They count in the figures. To leave them out, give a start and count."
+        )
     if lost:
         warnings.append(
             f"The lock was lost for about {lost} symbols, first near sample {first_lost:.0f}. "

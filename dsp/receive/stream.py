@@ -12,12 +12,13 @@ from ..arrays import IQ, Reals, mean_power, power
 from ..transmit.shaping import srrc_response
 from .acquire import Link, hum_of, known_track, open_window, whole_pulses
 from .carrier import find_carrier, polar_table, track_phase
+from .clicks import Clicks
 from .clock import clock_tone, lateness
 from .equalizer import adapt
 from .frontend import Tuning
 from .lock import BLOCK, lost_blocks, spinning_error
 from .smoothing import line_fit, mean_of
-from .taps import resized
+from .taps import Window, resized
 from .tracking import (
     Guide,
     Track,
@@ -76,6 +77,13 @@ def _reach(link: Link) -> int:
     return max(int(link.taps.shape[1]) // 2, 2)
 
 
+def _clicks_alone(link: Link) -> Window:
+    """Return what the clicks would have added to the link's window."""
+    reach = link.window.reach
+    whole = open_window(replace(link.feed, clicks=Clicks()), link.tuning, link.times, reach)
+    return Window(whole.samples - link.window.samples, reach)
+
+
 class Stream:
     """The state that passes from one piece to the next."""
 
@@ -108,7 +116,7 @@ class Stream:
             while True:
                 count, spare = link.raw.size, _OVERLAP if first == start == 0 else 2
                 last = self._stop - link.times[-1] < spare * link.tuning.period
-                stop = count if last else max(count - _OVERLAP, start + 1)
+                stop = count if last else max(count - min(_OVERLAP, count // 2), start + 1)
                 begin = stop - min(_OVERLAP, stop)
                 if not last:
                     tuning, times = self._plan(link, begin)
@@ -289,8 +297,13 @@ class Stream:
         slope = line_fit(times[::step] - times[0], track.phase[::step])[1]
         lost = lost_blocks(errors[part], self._usual, self._spinning)
         plain, raw = link.window.plain(link.channel)[part], link.raw[part]
-        plain = track.symbols(plain * complex(np.vdot(raw, raw) / (np.vdot(raw, plain) + 1e-30)))
+        factor = complex(np.vdot(raw, raw) / (np.vdot(raw, plain) + 1e-30))
+        symbols, plain = symbols[part], track.symbols(plain * factor)
+        if link.feed.clicks.starts:
+            struck = _clicks_alone(link)
+            symbols = symbols + struck.output(link.taps)[part] * gain
+            plain = plain + struck.plain(link.channel)[part] * factor * gain
         self._handed += 1
         if self._handed < 8 and times.size > 4096:  # later, our own wander counts for nothing
             times = times - self._plain_lateness(link, part) * tuning.period
-        return Piece(symbols[part], plain, leak, times, tuning.offset + slope / (2 * np.pi), lost)
+        return Piece(symbols, plain, leak, times, tuning.offset + slope / (2 * np.pi), lost)

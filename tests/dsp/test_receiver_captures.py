@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from links import Sent
-from transmitter import modulate, noise, true_mer_db
+from transmitter import modulate, noise, pulse, true_mer_db
 
 
 def padded(sent, before, after, variance):
@@ -155,3 +155,45 @@ def test_a_long_capture_needs_no_more_memory():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+@pytest.mark.parametrize(("name", "sps"), [("bpsk", 9), ("16apsk-3/4", 3.6), ("64qam", 4)])
+def test_clicks_count_in_the_figures_and_cost_no_symbols(name, sps):
+    sent, t = Sent(name, 4000, sps=sps, span=1), np.arange(int(4000 * sps)) / sps
+    samples = modulate(sent.symbols, t, 0.35) * np.exp(0.3j * t)
+    samples += noise(sent.rng, t.size, sps * 10**-3.2)
+    struck = [2000, 7001, 11_002]
+    samples[struck] += 40
+    got = sent.receive(samples, symbol_rate_hz=None, constellation=None, reference=sent.symbols)
+    assert got.locked and got.figures["symbols"] > 3980
+    filtered = 40 / sps * pulse(t[struck, None] - np.arange(4000), 0.35)
+    error = 10**-3.2 + np.sum(filtered**2) / 4000
+    assert got.figures["mer_db"] == pytest.approx(-10 * np.log10(error), abs=0.2)
+    assert any("Clicks" in text and ": 3, " in text for text in got.warnings)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_short_burst_behind_a_gain_that_settles(seed):
+    sent = Sent("qpsk", 300, seed, sps=8, offset=0.07)
+    samples = padded(sent, 1600, 1600, 8 * 10**-1.6)
+    samples *= 1 + 2.5 * np.exp(-np.maximum(np.arange(samples.size) - 1600, 0) / 300)
+    figures = sent.figures(samples)
+    assert figures["symbols"] > 220 and figures["mer_db"] == pytest.approx(16, abs=0.9)
+
+
+@pytest.mark.parametrize("name", ["qpsk", "64qam"])
+def test_the_data_after_a_long_preamble_is_measured(name):
+    sent = Sent(name, 8000, sps=9, rolloff=0.5, offset=-0.03, esn0_db=30, span=8)
+    corner = sent.symbols[np.abs(sent.symbols).argmax()]
+    sent.symbols[:2300] = corner * (-1) ** np.arange(2300)
+    figures = sent.figures(sent.transmit(sent.symbols), constellation=None)
+    assert figures["constellation"] == name and figures["symbols"] > 5600
+    assert figures["mer_db"] == pytest.approx(30, abs=0.3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_first_of_several_bursts_close_together_has_all_its_plots():
+    sent = Sent("qpsk", 300, sps=8, offset=-0.07)
+    train = np.concatenate([np.r_[sent.samples, np.zeros(gap)] for gap in (1500, 60, 900, 70)])
+    got = sent.receive(train + noise(sent.rng, train.size, 8 * 10**-1.6))
+    assert got.locked and got.traces["error_spectrum.db"].size >= 16

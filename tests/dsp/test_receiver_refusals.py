@@ -107,7 +107,17 @@ def test_clicks_do_not_lead_to_a_lock_at_a_wrong_rate():
     sent = Sent("bpsk", 20_000, sps=10, offset=1.6, rolloff=0.5, span=8, esn0_db=20)
     sent.samples[::9000] += 60
     got = sent.receive(symbol_rate_hz=None, rolloff=None, constellation=None)
-    assert not got.locked or got.figures["symbol_rate_hz"] == pytest.approx(1, abs=1e-4)
+    assert got.locked and got.figures["symbol_rate_hz"] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(("name", "sps", "offset"), [("qpsk", 7.03, -0.04), ("bpsk", 7.67, 0.06)])
+def test_square_pulses_do_not_lock_at_a_multiple_of_their_rate(name, sps, offset):
+    sent = Sent(name, 3000, span=1)
+    t = np.arange(int(2999 * sps)) / sps
+    # Each sample is the mean over its own interval, as an integrating converter gives it.
+    area = np.interp(t, np.arange(3001), np.r_[0, np.cumsum(sent.symbols)])
+    samples = np.diff(area) * sps * np.exp(2j * np.pi * offset * t[1:])
+    assert_refused(receive(samples + noise(sent.rng, samples.size, sps / 60), sps), "pulse")
 
 
 def test_a_wrong_rate_is_answered_with_the_right_one():
