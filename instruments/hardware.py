@@ -43,6 +43,9 @@ def hardware_rig(settings: RigSettings, file: SettingsFile, *, through: bool = F
         for role, table in (tables | {"supply": settings.supply}).items()
     )
     assert source and receiver
+    if source.settings.address == receiver.settings.address:
+        with blame("receiver.address"):
+            receiver.check_shared()
     chain = Chain(
         _stages("before", settings.before, file),
         _stages("after", settings.after, file),

@@ -50,7 +50,7 @@ saturated_dbm = 30
 _PLUTO = """\
 [source]
 driver = "pluto"
-address = ""                   # ip:HOST or usb:BUS.DEVICE.INTERFACE; nothing is searched for
+address = ""                   # ip:HOST, also over its USB cable; nothing is searched for
 full_scale_dbm = 7             # a full-scale tone at 0 dB of gain; nominal until calibrated
 
 [receiver]

@@ -49,6 +49,9 @@ class Driver:
         self.settings = settings
         self.identity: dict[str, str] = {"driver": settings.driver, "address": settings.address}
 
+    def check_shared(self) -> None:
+        """Refuse to serve a second role at this address, if the instrument cannot."""
+
 
 class Link(Protocol):
     """One connection. It is made on first use, and once closed it stays closed."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
+import scipy.fft
 from pydantic import Field, field_validator
 
 from ...dsp.arrays import IQ
@@ -111,6 +112,14 @@ class _Pluto(Linked[Radio]):
         super().__init__(settings)
         self.limits = replace(self.limits, bandwidth_hz=settings.bandwidth_hz)
 
+    def check_shared(self) -> None:
+        """Each role has a connection of its own, and a USB interface has only one owner."""
+        if self.settings.address.startswith("usb:"):
+            raise InputError(
+                f"{self.settings.address} takes only one connection, so it cannot be both source "
+                "and receiver. Give both the unit's ip: address, which works on the same cable."
+            )
+
     def _new_link(self) -> Radio:
         return Radio(self.settings.address, self.settings.timeout_s)
 
@@ -206,6 +215,10 @@ class PlutoSource(Generator[Radio], _Pluto):
         between = repeats == 1 and tuning.doubles(waveform.samples.size, waveform.sample_rate_hz)
         lines = Lines.of(replace(waveform, samples=np.tile(waveform.samples, repeats + between)))
         length = math.ceil(tuning.rate_hz / lines.spacing_hz - 1e-6)
+        given = waveform.samples.size * (repeats + between)
+        if length % given and 1.05 * length < _BUFFER_SAMPLES:
+            # The rate is no multiple of the span anyway, so it may rise to make the FFTs quick.
+            length = 2 * scipy.fft.next_fast_len(math.ceil(length / 2))
         shift = int(tuning.offset_hz / lines.spacing_hz) | between or 1
         length += length % 2 * (2 * length > _BUFFER_SAMPLES)  # no room to repeat an odd period
         self._loop, papr_db = looped(lines, length, least=_LEAST_SAMPLES, shift=shift)

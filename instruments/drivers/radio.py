@@ -217,7 +217,8 @@ class Radio:
     def play(self, counts: IQ) -> None:
         """Loop whole numbers of the DAC's 16-bit scale."""
         self.stop()
-        with self._talk("sending the waveform") as sdr:
+        wait_s = self._timeout_s * (1 + counts.size / 2.5e5)  # it is muted, so patience is safe
+        with self._talk("sending the waveform") as sdr, self._waiting(sdr, wait_s):
             sdr.tx_cyclic_buffer = True
             sdr.tx(counts)
 
@@ -228,17 +229,21 @@ class Radio:
 
     def receive(self, count: int, rate_hz: float) -> IQ:
         """Return one block of ADC counts from a new buffer, so that none of it is stale."""
-        with self._talk("a capture") as sdr:
-            # The unit gets half of the time-out, and must fill the block within it.
-            wait_s = self._timeout_s * (1 + count / 2e6) + 3 * count / rate_hz
-            sdr.ctx.set_timeout(round(wait_s * 1e3))
+        # The unit gets half of the time-out, and must fill the block within it.
+        wait_s = self._timeout_s * (1 + count / 2e6) + 3 * count / rate_hz
+        with self._talk("a capture") as sdr, self._waiting(sdr, wait_s):
             sdr.rx_buffer_size = count
             counts: IQ = np.asarray(sdr.rx())
             sdr.rx_destroy_buffer()
-            sdr.ctx.set_timeout(round(self._timeout_s * 1e3))
         if counts.shape != (count,):
             raise LinkError(f"{self.name} gave {counts.size} samples of {count}. Check its cable.")
         return counts
+
+    @contextmanager
+    def _waiting(self, sdr: Any, wait_s: float) -> Iterator[None]:
+        sdr.ctx.set_timeout(round(wait_s * 1e3))
+        yield  # after a failure the connection is dropped, and its time-out with it
+        sdr.ctx.set_timeout(round(self._timeout_s * 1e3))
 
     def _end_self_test(self, test: Attribute, off: str) -> None:
         """The chip can send a tone, a PRBS or what it receives in place of the data."""

@@ -231,6 +231,25 @@ def test_an_address_that_a_library_would_search_for_is_refused(driver, address):
         make_driver("source", {"driver": driver, "address": address})
 
 
+def test_one_pluto_cannot_take_both_roles_on_its_usb_interface():
+    rig = {role: {"driver": "pluto", "address": "usb:1.2.5"} for role in ("source", "receiver")}
+    rig["amplifier"] = {"frequency_hz": F_HZ, "gain_db": 20, "saturated_dbm": 0}
+    rig["amplifier"] |= {"max_input_dbm": -20, "max_peak_input_dbm": -10}
+    with pytest.raises(InputError, match=r"receiver\.address.*ip: address"):
+        load_rig(rig)  # which touches nothing
+    rig["receiver"]["address"] = "usb:1.3.5"
+    load_rig(rig)
+
+
+def test_a_pluto_is_given_time_to_take_a_long_waveform():
+    with Rack("pluto") as rack, opened(rack, "source", timeout_s=0.5) as source:
+        source.load(tones(33, count=400_000), frequency_hz=F_HZ)
+        source.set_level(level_dbm=-30)
+        rack.inject("late", match="WRITEBUF", delay_s=0.7)
+        source.rf_on()
+        assert rack.faults_fired and rack.rf_on
+
+
 def test_without_libiio_the_remedy_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "iio", None)
     with Rack("pluto") as rack:
