@@ -28,6 +28,9 @@ def bench_entries(row: Row, rig: Rig) -> Row:
         if usable_hz < sample_rate_hz and needed_hz > usable_hz * (1 + 1e-9):
             reason = "the adjacent channels lie outside the usable bandwidth"
             found |= dict.fromkeys(_ACPR) | {f"{key}_doubt": reason for key in _ACPR}
+        elif needed_hz <= sample_rate_hz * (1 + 1e-9) and row.get("offset_hz"):
+            reason = "the carrier's offset moves an adjacent channel out of the capture"
+            found |= {f"{key}_doubt": reason for key in _ACPR if row.get(key, 0) is None}
     return found
 
 

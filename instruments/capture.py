@@ -12,7 +12,8 @@ class Capture:
     """Received samples, as channels by samples, with what is known of their scale.
 
     `scale_dbm` is the power of a signal of magnitude 1; it is nominal unless `calibrated`.
-    `usable_hz` is the width about the carrier that is shown truly, if that is known.
+    `usable_hz` is the width about the carrier that is shown truly, if that is known. `noise_dbm`
+    is the power that the same span held with RF off, if that was measured.
     """
 
     samples: IQ
@@ -22,6 +23,7 @@ class Capture:
     calibrated: bool = False
     clipped: bool = False
     usable_hz: float | None = None
+    noise_dbm: float | None = None
 
     def __post_init__(self) -> None:
         if self.samples.ndim != 2 or not self.samples.size:

@@ -299,6 +299,7 @@ class Rig:
             scale_dbm=raw.scale_dbm - after_db + self.chain.errors_db(self._frequency_hz)[1],
             calibrated=self.calibrated(self._frequency_hz),
             usable_hz=self.usable_hz(rate_hz),
+            noise_dbm=self._noise_dbm.get((self._frequency_hz, rate_hz)),
         )
 
     def meter_dbm(self) -> float | None:

@@ -150,8 +150,9 @@ class Watch:
                 if not self._small:
                     logging.getLogger(__name__).warning(
                         "Warning: By nominal levels the %s, so output powers and OBO may be that "
-                        "far out. Run 'ampbench calibrate' on this rig.",
+                        "far out%s. Check the stages, and run 'ampbench calibrate' on this rig.",
                         found,
+                        ", or the drive that much too high" * (gain_db > self.levels.gain_db),
                     )
             self._small[key] = input_dbm, gain_db, clean
         return None

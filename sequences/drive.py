@@ -13,6 +13,11 @@ from ..instruments.rig import Rig
 
 DriveKey = Literal["ibo_db", "input_dbm", "obo_db", "output_dbm"]
 DRIVE_KEYS: tuple[DriveKey, ...] = ("ibo_db", "input_dbm", "obo_db", "output_dbm")
+ON_THE_OUTPUT = ("output_dbm", "obo_db", "gain_db", "efficiency_pct", "pae_pct")
+NOISY = (
+    "The output is within 10 dB of what the receiver sees with RF off, so its power reads high and "
+    "the other figures may be the bench's. Raise the level, or use less loss after the amplifier."
+)
 
 LEVELLED_DB = 0.05  # a point further than this from its target is marked
 _AIM_DB, _HARDWARE_AIM_DB = 0.005, 0.02  # a generator has steps of 0.01 dB
@@ -104,6 +109,12 @@ class Shot:
         """The mean power in the first channel, over the whole span."""
         level = mean_power(self.capture.samples[0])
         return 10 * math.log10(level) + (self.capture.scale_dbm or 0) if level else -math.inf
+
+    def noise_doubts(self) -> dict[str, str]:
+        """Return the row's doubts, if noise adds half a decibel or more to `output_dbm`."""
+        noise_dbm = self.capture.noise_dbm
+        noisy = noise_dbm is not None and self.output_dbm < noise_dbm + 10
+        return {f"{key}_doubt": "the output is near the noise" for key in ON_THE_OUTPUT if noisy}
 
 
 def shoot(rig: Rig, sent: Waveform, input_dbm: float, frequency_hz: float | None) -> Shot:

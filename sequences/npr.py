@@ -10,10 +10,10 @@ from ..dsp.metrics import measure_envelope, measure_spectrum
 from ..dsp.metrics.bands import measure_notch
 from ..dsp.waveform import Waveform
 from ..instruments.settings import Count, Hertz, Number, Settings
-from .drive import Shot
+from .drive import ON_THE_OUTPUT, Shot
 from .sequence import Point, Result, Row
 from .stepped import Stepped, SteppedSettings, decibels, doubts, hertz, sweeps
-from .tone import CARRIER_ERROR_HZ, ON_THE_OUTPUT
+from .tone import CARRIER_ERROR_HZ
 
 _RATE = 4  # bandwidths, so that the capture reaches past the third-order products
 _MATTERS_DB = 20.0  # further off, what is read as a floor may be distortion of a higher order

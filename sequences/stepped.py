@@ -12,7 +12,7 @@ from pydantic import model_validator
 from ..dsp.errors import InputError
 from ..instruments.rig import Rig
 from ..instruments.settings import Decibels, Hertz, Settings, Values
-from .drive import DRIVE_KEYS, LEVELLED_DB, Drive, Shot, drive_to
+from .drive import DRIVE_KEYS, LEVELLED_DB, NOISY, Drive, Shot, drive_to
 from .sequence import Point, Result, Row, Sequence
 from .signal import Seed
 
@@ -69,6 +69,7 @@ class Reading:
     def row(self, output_dbm: float | None = None) -> Row:
         """Return the levels. By default the output is the power in the whole capture."""
         shot, levels, dc_w = self.shot, self.rig.levels, self.dc_power_w
+        unsure = shot.noise_doubts() if output_dbm is None else {}
         output_dbm = shot.output_dbm if output_dbm is None else output_dbm
         target_dbm = self.drive.target_dbm(self.rig)
         reached = target_dbm is not None and abs(shot.output_dbm - target_dbm) <= LEVELLED_DB
@@ -84,6 +85,7 @@ class Reading:
             "levelled": None if target_dbm is None else reached,
             "calibrated": shot.capture.calibrated,
             "clipped": shot.capture.clipped,
+            **unsure,
         }
 
     def warnings(self) -> list[str]:
@@ -152,10 +154,12 @@ class Stepped(Sequence):
     def analyse(self, point: Point, acquired: Any) -> Result:
         found = self.measure(point, acquired.shot)
         result = found if isinstance(found, Result) else Result(found)
+        row = acquired.row(result.row.get("output_dbm"))
+        noisy = [NOISY] * ("output_dbm_doubt" in row)
         return replace(
             result,
-            row=acquired.row(result.row.get("output_dbm")) | result.row,
-            warnings=[*acquired.warnings(), *result.warnings],
+            row=row | result.row,
+            warnings=[*acquired.warnings(), *noisy, *result.warnings],
             recordings={"sent": acquired.shot.sent, "capture": acquired.shot.capture},
         )
 

@@ -8,7 +8,7 @@ from ..dsp.arrays import Traces
 from ..dsp.predistort import Predistorter
 from ..dsp.receive import Reception
 from ..instruments.rig import Levels
-from .drive import LEVELLED_DB, Drive, Shot
+from .drive import LEVELLED_DB, NOISY, Drive, Shot
 from .learning import Training
 from .sequence import Row
 from .signal import Signal
@@ -59,6 +59,7 @@ def levels_row(acquired: Acquired) -> Row:
         "levelled": None if target_dbm is None else abs(output_dbm - target_dbm) <= LEVELLED_DB,
         "calibrated": shot.capture.calibrated,
         "clipped": shot.capture.clipped,
+        **shot.noise_doubts(),
     }
 
 
@@ -79,6 +80,8 @@ def row_warnings(row: Row, acquired: Acquired, got: Reception) -> list[str]:
         found.append(f"The receiver did not lock. {got.failure}")
     if row.get("frames") == 0:
         found.append("No whole frame was decoded. Send more symbols, or add noise to the plan.")
+    if acquired.shot.noise_doubts():
+        found.append(NOISY)
     if row["clipped"]:
         found.append("The capture is clipped. Lower the level at the receiver.")
     if row["levelled"] is False:

@@ -91,7 +91,8 @@ class ThroughMeasurement:
             if gain_db > min(max(rig.levels.gain_db / 2, 4), _MOST_ERROR_DB):
                 raise InstrumentError(
                     f"The through has a gain of {gain_db:.1f} dB at {hz(frequency_hz)}. Check that "
-                    "the amplifier is out of the path, and the rig's stages and full_scale_dbm."
+                    "the amplifier is out of the path, and the rig's stages. If they are right, "
+                    f"lower a Pluto receiver's full_scale_dbm by {gain_db:.0f} dB."
                 )
         true_dbm = self._true_dbm(frequency_hz, shot.input_dbm, shot.output_dbm)
         errors_db = true_dbm - shot.input_dbm, true_dbm - shot.output_dbm

@@ -7,14 +7,13 @@ import numpy as np
 from ..dsp.arrays import mean_power
 from ..dsp.metrics.tones import carrier_error_hz, line_power, tone_spectrum
 from ..dsp.waveform import Waveform
-from .drive import Shot
+from .drive import ON_THE_OUTPUT, Shot
 from .sequence import Result
 from .stepped import decibels, doubts
 
 SAMPLES = 16384
 TONE_HZ = 500e3
 CARRIER_ERROR_HZ = 400e3  # two radios 50 ppm apart, at 8 GHz
-ON_THE_OUTPUT = ("output_dbm", "obo_db", "gain_db", "efficiency_pct", "pae_pct")
 
 
 @lru_cache(maxsize=2)  # the same object again spares the source an upload

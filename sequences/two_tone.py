@@ -12,10 +12,10 @@ from ..dsp.metrics import Spectrum
 from ..dsp.metrics.tones import carrier_error_hz, line_power, tone_spectrum
 from ..dsp.waveform import Waveform
 from ..instruments.settings import Hertz, Values
-from .drive import Shot
+from .drive import ON_THE_OUTPUT, Shot
 from .sequence import Point, Result, Row
 from .stepped import Grid, Stepped, SteppedSettings, decibels, doubts, hertz, sound, sweeps
-from .tone import CARRIER_ERROR_HZ, ON_THE_OUTPUT
+from .tone import CARRIER_ERROR_HZ
 
 # In tenths of the spacing. Off centre by two, no product meets the carrier's leak, an image, or
 # what those two breed.

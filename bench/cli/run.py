@@ -95,7 +95,7 @@ def _measure(job: "Run") -> None:
         try:
             job.measure(show)
         except InstrumentError as error:
-            if "MAY STILL BE" in str(error):  # on, or powered: that cannot wait for the report
+            if job.rows and "MAY STILL BE" in str(error):  # that cannot wait for the report
                 warn(error)
             raise
         finally:

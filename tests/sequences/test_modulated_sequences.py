@@ -160,3 +160,20 @@ def test_each_built_in_plan_is_fit_for_the_simulator_and_a_pluto(name):
 def test_a_bad_plan_is_refused_by_its_cause(plan, message):
     with pytest.raises(InputError, match=message):
         run(plan)
+
+
+@pytest.mark.parametrize("plan", [{"signal": QPSK}, {"sequence": "two-tone"}])
+def test_an_output_near_the_receivers_noise_is_not_judged(plan):
+    plan = plan | {"sweep": {"input_dbm": [-72, -20]}, "limits": {"output_dbm": {"min": -99}}}
+    with Rack("keysight") as rack, pytest.warns(UserWarning) as caught:
+        table = run(plan, rig=rack.rig())
+    assert table.output_dbm[0] > -72 + 30 + 0.5
+    assert list(table.verdict) == ["inconclusive", "pass"]
+    assert any("Row 0: The output is within 10 dB" in str(each.message) for each in caught)
+
+
+def test_an_acpr_that_the_carriers_offset_hides_is_explained():
+    plan = {"signal": QPSK, "sweep": {"ibo_db": 10}}
+    with pytest.warns(UserWarning, match="no ACPR: the carrier's offset.*Raise sample_rate_hz"):
+        table = run(plan, rig={"simulator": {"carrier_offset_hz": 150e3}})
+    assert table.acpr_lower_db[0] < -20 and math.isnan(table.acpr_upper_db[0])
