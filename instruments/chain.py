@@ -16,6 +16,7 @@ from .stages import Side, Stage
 
 # The instruments sample a waveform at other instants, and may find its crest this much higher.
 _CREST_MARGIN_DB = 0.2
+_SKIRT = 1.25  # a source passes nothing past this many times its usable bandwidth
 
 
 @dataclass(frozen=True)
@@ -97,16 +98,26 @@ class _Tap:
 
 
 class _Shape:
-    """A spectrum that ports share while only flat stages lie between them."""
+    """A spectrum that ports share while only flat stages lie between them.
 
-    def __init__(self, lines: Lines) -> None:
-        self.lines = lines
+    Only `passed_hz` of it is sure to get through, and a crest that was cut grows back without the
+    rest. So the crest is the highest, wherever the filter ends.
+    """
+
+    def __init__(self, lines: Lines, passed_hz: float) -> None:
+        self.lines, self.passed_hz = lines, passed_hz
         if not lines.mean_power:
             raise InputError("The waveform is silent, so it has no level. Send a signal.")
 
     @cached_property
     def papr_db(self) -> float:
-        return 10 * math.log10(self.lines.peak_power() / self.lines.mean_power)
+        lines = self.lines
+        peak = lines.peak_power()
+        wide_hz = width_hz(lines, 1e-9) if math.isfinite(self.passed_hz) else 0.0
+        for cut_hz in self.passed_hz, _SKIRT * self.passed_hz:
+            if cut_hz < wide_hz and (kept := lines.between(-cut_hz / 2, cut_hz / 2)).mean_power:
+                peak = max(peak, kept.peak_power())
+        return 10 * math.log10(peak / lines.mean_power)
 
 
 class Route:
@@ -116,7 +127,8 @@ class Route:
         self.chain, self.waveform, self.frequency_hz = chain, waveform, frequency_hz
         self.before = Side.of(chain.before, frequency_hz, before=True)
         self.after = Side.of(chain.after, frequency_hz, before=False)
-        self._taps = [_Tap(_Shape(Lines.of(waveform)), 0.0)]
+        self.passed_hz = min(chain.source.bandwidth_hz, self.before.bandwidth_hz)
+        self._taps = [_Tap(_Shape(Lines.of(waveform), self.passed_hz), 0.0)]
         for each in self.before.placed:
             last = self._taps[-1]
             self._taps.append(
@@ -187,7 +199,7 @@ class Route:
 
 
 def _through(tap: _Tap, response: Response) -> _Tap:
-    shape = _Shape(tap.shape.lines.filtered(response))
+    shape = _Shape(tap.shape.lines.filtered(response), tap.shape.passed_hz)
     return _Tap(
         shape, tap.gain_db + 10 * math.log10(shape.lines.mean_power / tap.shape.lines.mean_power)
     )

@@ -69,9 +69,8 @@ def check_instruments(route: Route, levels: Levels, span_hz: float | None) -> No
             waveform.samples.size, sample_rate_hz=rate_hz, frequency_hz=route.after.instrument_hz
         )
     seen_hz = usable_hz(chain, rate_hz)
-    sent_hz = min(chain.source.bandwidth_hz, route.before.bandwidth_hz)
     for what, wide_hz, who, most_hz in [
-        ("signal", route.width_hz, "the source and its stages pass", sent_hz),
+        ("signal", route.width_hz, "the source and its stages pass", route.passed_hz),
         ("signal", route.width_hz, "the receiver and its stages pass", seen_hz),
         ("measurement", min(span_hz or 0, rate_hz), "the receiver and its stages pass", seen_hz),
     ]:

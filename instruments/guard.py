@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,7 +72,8 @@ class Guard:
     """Holds the source, and lets it play only what the ratings of every port allow.
 
     Levels are those at the amplifier's input, so a stage's loss is made up and its effect on the
-    peaks is counted. A frequency of None is `frequency_hz`, the rig's own.
+    peaks is counted. A frequency of None is `frequency_hz`, the rig's own. A ceiling leaves
+    `spare_db` under each peak rating.
     """
 
     def __init__(
@@ -82,8 +84,9 @@ class Guard:
         chain: Chain,
         frequency_hz: float | None = None,
         wait_s: float = WAIT_S,
+        spare_db: float = 0.0,
     ) -> None:
-        self.ratings, self.chain, self.wait_s = ratings, chain, wait_s
+        self.ratings, self.chain, self.wait_s, self._spare_db = ratings, chain, wait_s, spare_db
         self._source, self._frequency_hz = source, frequency_hz
         self._known: Route | None = None
         self._loaded: Route | None = None
@@ -113,7 +116,11 @@ class Guard:
     def ceiling_dbm(self, waveform: Waveform, frequency_hz: float | None = None) -> float:
         """Return the highest mean input at which this waveform may play."""
         ports = self.route(waveform, frequency_hz).ports(0.0, self.ratings, rated=True)
-        return min((port.margin_db for port in ports), default=math.inf)
+        spared = (
+            port if port.saturates else replace(port, peak_dbm=port.peak_dbm + self._spare_db)
+            for port in ports
+        )
+        return min((port.margin_db for port in spared), default=math.inf)
 
     def check(
         self, input_dbm: float, waveform: Waveform | None = None, frequency_hz: float | None = None

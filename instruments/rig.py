@@ -29,6 +29,7 @@ from .watch import Watch, probe_length
 __all__ = ["About", "Levels", "Rig"]
 
 _PATROL_S = 0.5
+_SPARE_DB = 0.15  # what a converter's rounding, ripple and leak may add to a crest
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,12 @@ class Rig:
         self.levels, self.about = levels, about or About()
         self.chain, self.power = chain or Chain(feed=feed), power or Power()
         self.guard = Guard(
-            source, ratings, chain=self.chain, frequency_hz=self.about.frequency_hz, wait_s=wait_s
+            source,
+            ratings,
+            chain=self.chain,
+            frequency_hz=self.about.frequency_hz,
+            wait_s=wait_s,
+            spare_db=_SPARE_DB * self.about.hardware,
         )
         self.ask: Ask = ask_at_terminal
         self.interlocks: list[Interlock] = []

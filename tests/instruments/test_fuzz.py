@@ -11,6 +11,7 @@ import pytest
 from racks import RACKS, power_dbm, tables, tones
 
 from ampbench.dsp.errors import InputError
+from ampbench.dsp.transmit import shape
 from ampbench.dsp.waveform import Waveform
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.drivers import VisaSettings
@@ -115,7 +116,7 @@ def test_no_port_ever_gets_more_than_its_rating(kind):
                     lines, width = np.zeros(512, complex), rng.integers(1, 150)
                     lines[np.arange(-width, width)] = np.exp(2j * np.pi * rng.random(2 * width))
                     waveform = Waveform(np.fft.ifft(lines) * 10 ** rng.uniform(-3, 3), 1e6)
-                    for above_db in rng.uniform(-3, 0), 0, rng.uniform(0.01, 3):
+                    for above_db in rng.uniform(-3, 0), 0, rng.uniform(0.16, 3):
                         try:
                             rig.play(waveform, input_dbm=rig.ceiling_dbm(waveform) + above_db)
                             played += 1
@@ -124,3 +125,17 @@ def test_no_port_ever_gets_more_than_its_rating(kind):
             # A converter's ripple and a crest between two grids are worth this much.
             assert rack.highest_dbm < min(means) + 0.03 and rack.highest_peak_dbm < min(peaks) + 0.2
     assert (played, refused) == (24, 12)
+
+
+@pytest.mark.parametrize("kind", ["pluto", "rs"])
+def test_a_cut_crest_that_grows_back_in_the_sources_filter_stays_within_the_rating(kind):
+    noise = np.random.default_rng(1).standard_normal(4096).view(complex)
+    x = shape(noise, sps=12, rolloff=0.2)
+    x *= np.minimum(1, 2.24 * np.std(x) / np.abs(x))  # cut 7 dB above the mean
+    waveform = Waveform(x, 100e6)
+    with Rack(kind) as rack:
+        rig = tables(rack, amplifier={"max_peak_input_dbm": -4, "ramp_step_db": 10})
+        rig["source"]["bandwidth_hz"] = 18e6
+        with load_rig(rig) as opened:
+            opened.play(waveform, input_dbm=opened.ceiling_dbm(waveform))
+        assert -4.5 < rack.highest_peak_dbm < -4
