@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from .common import Json, print_json, print_table, printable, warn
+from .common import Json, print_json, print_table, printable, prints_aside, warn
 from .plans import PlanName, RigName, print_rows
 
 if TYPE_CHECKING:
@@ -18,13 +18,14 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
     from ..plan import load_plan
     from ..runner import swept_keys
 
-    loaded, bench = load_plan(plan), load_rig(rig)
-    points = loaded.points(bench)
+    with prints_aside():
+        loaded, bench = load_plan(plan), load_rig(rig)
+        points = loaded.points(bench)
     rows: list[dict[str, Any]] = []
     seen: dict[str, list[Port]] = {}
     warnings = [*loaded.warnings(points), *bench.about.warnings]
     for point in points:
-        with blame(loaded.file.name), blame(describe(point.keys)):
+        with blame(loaded.file.name), blame(describe(point.keys)), prints_aside():
             fit = bench.check(
                 loaded.sequence.waveform(point),
                 input_dbm=point.input_dbm,

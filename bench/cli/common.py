@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -107,6 +108,11 @@ def print_json(value: Mapping[str, Any]) -> None:
     from ..plain import plain
 
     print(json.dumps(plain(value), allow_nan=False))
+
+
+def prints_aside() -> AbstractContextManager[object]:
+    """Send what a lab's own sequence, driver or interlock prints to standard error."""
+    return redirect_stdout(sys.stderr)
 
 
 def printable(text: object) -> str:

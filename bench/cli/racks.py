@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import Status, print_json, printable, warn
+from .common import Status, print_json, printable, prints_aside, warn
 
 if TYPE_CHECKING:
     from ...instruments.rescue import Finding
@@ -17,6 +17,9 @@ RigFile = Annotated[str, typer.Argument(metavar="RIG", help="The rig's TOML file
 def report_findings(findings: "Iterable[Finding]", *, json: bool) -> None:
     """Print each finding as it comes, and end with status 3 if one is bad."""
     seen = []
+    if json:
+        with prints_aside():
+            findings = list(findings)
     for finding in findings:
         seen.append(finding)
         if not json:

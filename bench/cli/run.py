@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import Json, Status, console, print_json, printable, warn
+from .common import Json, Status, console, print_json, printable, prints_aside, warn
 from .plans import OUT_HELP, PlanName, RigName, print_limits, print_rows, print_summary
 from .workers import Scheduler, Workers
 
@@ -36,16 +36,17 @@ def run(
     from ..plan import load_plan
     from ..runner import Run
 
-    job = Run(
-        load_plan(plan),
-        load_rig(rig),
-        out,
-        resume=resume,
-        workers=workers,
-        scheduler=scheduler,
-        serial_number=serial_number,
-        operator=operator,
-    )
+    with prints_aside():
+        job = Run(
+            load_plan(plan),
+            load_rig(rig),
+            out,
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+            serial_number=serial_number,
+            operator=operator,
+        )
     carry_out(job, json=json)
 
 
@@ -54,7 +55,8 @@ def carry_out(job: "Run", *, json: bool) -> None:
     early = [*job.record["warnings"], *job.notes]
     warn(*early)
     try:
-        _measure(job)
+        with prints_aside():
+            _measure(job)
     finally:
         late = [*job.record["warnings"], *job.notes]
         warn(*(text for text in late if text not in [*early, job.stopped]))
@@ -95,7 +97,7 @@ def _measure(job: "Run") -> None:
         try:
             job.measure(show)
         except InstrumentError as error:
-            if job.rows and "MAY STILL BE" in str(error):  # that cannot wait for the report
+            if "MAY STILL BE" in str(error):  # on, or powered: that cannot wait for the report
                 warn(error)
             raise
         finally:

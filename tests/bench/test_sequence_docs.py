@@ -1,5 +1,6 @@
 """The examples in docs/sequences.md and docs/plans.md, and a lab's own sequence."""
 
+import json
 import re
 import runpy
 import tomllib
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from ampbench.bench import assert_passes, run
+from ampbench.bench.cli import main
 from ampbench.bench.plan import load_plan
 from ampbench.dsp.errors import InputError
 from ampbench.instruments import load_rig
@@ -39,6 +41,16 @@ def test_the_labs_sequence_and_tests_run(lab):
     assert "Crest against IBO" in (lab / "out/report.html").read_text("utf-8")
     assert [path.name for path in (lab / "out/inputs").glob("*.py")] == ["plan-1-crest.py"]
     assert list(run("crest.toml", rig="linear").crest_db) == pytest.approx([3.01] * 3, abs=0.01)
+
+
+@pytest.mark.parametrize("command", [["check"], ["run", "--out", "out"]])
+def test_what_the_labs_file_prints_stays_out_of_the_json(lab, capsys, monkeypatch, command):
+    monkeypatch.setattr("ampbench.bench.runner.Run.report", lambda run: None)
+    noisy = FILES["crest.py"].replace("return TWO_TONES", "return print('here') or TWO_TONES")
+    (lab / "crest.py").write_text(f"print('loading')\n{noisy}")
+    assert main([*command, "crest.toml", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out) and "loading" in err and "here" in err
 
 
 def test_a_missed_limit_fails_the_labs_test_by_name(lab):
