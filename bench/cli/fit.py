@@ -25,7 +25,7 @@ from .common import (
 if TYPE_CHECKING:
     from ...dsp.twin import Fit
 
-_KINDS = "auto (the best of all), rapp, saleh, table, filter-curve-filter or gmp."
+_KINDS = "auto (the best of all), rapp, saleh, table, filter-curve-filter, gmp or extended."
 
 
 def fit(

@@ -67,12 +67,12 @@ def resample(loop: IQ, start: float, step: float, count: int) -> IQ:
     return signal.sample(count, 1 / step, start_s=start)
 
 
-def continued(x: IQ) -> IQ:
-    """Return a loop of quick length: MARGIN predicted samples, x, more of them, and zeros.
+def continued(x: IQ, rest: int = 0) -> IQ:
+    """Return a loop of quick length: MARGIN predicted samples, x, more of them, and `rest` zeros.
 
     A record is cut from a running signal, so zeros past its ends would ring in every filter.
     """
-    loop = np.zeros(scipy.fft.next_fast_len(x.size + 2 * MARGIN), np.complex128)
+    loop = np.zeros(scipy.fft.next_fast_len(x.size + 2 * MARGIN + rest), np.complex128)
     loop[:MARGIN] = _predicted(x[:2048][::-1])[::-1]
     loop[MARGIN : MARGIN + x.size] = x
     loop[MARGIN + x.size : 2 * MARGIN + x.size] = _predicted(x[-2048:])
@@ -222,7 +222,8 @@ def refine(
     reach = math.sqrt(aa.real.sum() / ss.real.sum())  # samples of delay that make a radian
     early = np.clip((lead[good] / gain[good]).real, -reach, reach)
     shift, drift, drift_error = _line(times - centre, early, weights)
-    _, turn, turn_error = _line(times - centre, np.unwrap(np.angle(az[good])), weights)
+    phases = np.unwrap(np.angle(az[good]))
+    _, turn, turn_error = _line(times - centre, phases, weights, wary=least > 0)
     instant = (centre - shift + alignment.delay) * alignment.clock
     clock = alignment.clock * (1 - drift)
     cycles = alignment.cycles + turn / (2 * np.pi * clock)
@@ -237,11 +238,18 @@ def refine(
     return replace(alignment, delay=instant / clock - centre, cycles=cycles, clock=clock)
 
 
-def _line(t: Reals, values: Reals, weights: Reals) -> tuple[float, float, float]:
-    """Return the mean, the slope and its standard error, for times whose weighted mean is 0."""
+def _line(
+    t: Reals, values: Reals, weights: Reals, *, wary: bool = False
+) -> tuple[float, float, float]:
+    """Return the mean, the slope and its standard error, for times whose weighted mean is 0.
+
+    A random walk has a slope by chance. If `wary`, points that follow each other count as fewer.
+    """
     mean, moment = np.average(values, weights=weights), weights @ t**2
     slope = weights @ (t * values) / moment
-    scatter = weights @ (values - mean - slope * t) ** 2 / (t.size - 2)
+    left = (values - mean - slope * t) * np.sqrt(weights)
+    alike = np.clip(left[1:] @ left[:-1] / (left @ left or 1), 0, 1 - 1 / t.size) if wary else 0
+    scatter = left @ left / (t.size - 2) * (1 + alike) / (1 - alike)
     return float(mean), float(slope), math.sqrt(scatter / moment)
 
 

@@ -1,6 +1,6 @@
 """A filter, a curve and another filter (Wiener-Hammerstein): the shape of a transponder."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -55,6 +55,11 @@ class Cascade:
         cycles = scipy.fft.fftfreq(x.size)
         drive = _up(scipy.fft.fft(x, norm="forward") * self.before(cycles), self.oversampling)
         return _up(_down(self.curve(drive), self.oversampling) * self.after(cycles), 1)
+
+    def steady(self, r: Reals, cycles: float = 0.0) -> IQ:
+        """Return the gain for a carrier of each level."""
+        before, after = (part(np.array([cycles])) for part in (self.before, self.after))
+        return self.curve.local(r * before)[0] * before * after
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self, name).to_dict() for name in ("before", "curve", "after")}
@@ -137,35 +142,54 @@ def fit_cascade(
     else:
         before = replace(before, gain=start.before(before.cycles))
         after, curve = replace(after, gain=start.after(after.cycles)), start.curve
-    problem = _Problem(x, y, used, Cascade(before, curve, after, oversampling))
-    model, damping = problem.model, 1e-4
+    model, damping = Cascade(before, curve, after, oversampling), 1e-4
+    problem = Problem(x, y, used, model, energy=float(power(y) @ used))
     for _ in range(rounds):
         model = problem.reknotted(model, 12 + count // 2)
-        gram, slope, error = problem.linearised(model)
-        values, penalty = _values(model), 30 * error / used.sum() * _penalty(model)
-        cost = error + values @ penalty @ values
-        for _ in range(8):
-            matrix = gram + penalty + damping * np.diag(np.diag(gram) + 1e-3 * np.diag(gram).mean())
-            trial = values + scipy.linalg.solve(matrix, slope - penalty @ values, assume_a="sym")
-            moved = _with_values(model, trial)
-            found = problem.error(moved) + trial @ penalty @ trial
-            if found < cost:
-                model, damping = moved, max(damping / 10, 1e-7)
-                break
-            damping *= 10
-        if found > 0.99 * cost:
+
+        def missed(values: IQ, model: Cascade = model) -> float:
+            return problem.error(with_values(model, values))
+
+        penalty = penalty_of(model) / used.sum()
+        values, damping, settled = descend(
+            values_of(model), problem.linearised(model), penalty, damping, missed
+        )
+        model = with_values(model, values)
+        if settled:
             break
     return model
 
 
-def _values(model: Cascade) -> Reals:
-    z = np.concatenate([model.before.gain, model.curve.gain, model.after.gain])
-    return np.concatenate([z.real, z.imag])
+def descend(
+    values: IQ,
+    linearised: tuple[Reals, Reals, float],
+    penalty: Reals,
+    damping: float,
+    missed: Callable[[IQ], float],
+) -> tuple[IQ, float, bool]:
+    """Take one damped step. Return the values, the next damping, and whether little was gained."""
+    gram, slope, error = linearised
+    penalty = 30 * error * scipy.linalg.block_diag(penalty, penalty)
+    parts = np.concatenate([values.real, values.imag])
+    cost = error + parts @ penalty @ parts
+    for _ in range(8):
+        matrix = gram + penalty + damping * np.diag(np.diag(gram) + 1e-3 * np.diag(gram).mean())
+        trial = parts + scipy.linalg.solve(matrix, slope - penalty @ parts, assume_a="sym")
+        moved = trial[: values.size] + 1j * trial[values.size :]
+        if (found := missed(moved) + trial @ penalty @ trial) < cost:
+            return moved, max(damping / 10, 1e-7), bool(found > 0.99 * cost)
+        damping *= 10
+    return values, damping, True
 
 
-def _with_values(model: Cascade, values: Reals) -> Cascade:
-    z = values[: model.size] + 1j * values[model.size :]
-    before, curve, after = np.split(z, np.cumsum([model.before.gain.size, model.curve.size]))
+def values_of(model: Cascade) -> IQ:
+    """Return every coefficient, in the order of the signal's path."""
+    return np.concatenate([model.before.gain, model.curve.gain, model.after.gain])
+
+
+def with_values(model: Cascade, values: IQ) -> Cascade:
+    """Undo `values_of`."""
+    before, curve, after = np.split(values, np.cumsum([model.before.gain.size, model.curve.size]))
     return replace(
         model,
         before=replace(model.before, gain=before),
@@ -174,21 +198,21 @@ def _with_values(model: Cascade, values: Reals) -> Cascade:
     )
 
 
-def _penalty(model: Cascade) -> Reals:
+def penalty_of(model: Cascade) -> Reals:
+    """Return the matrix whose quadratic form is the roughness of those coefficients."""
     parts = [roughness(part.gain.size) for part in (model.before, model.curve, model.after)]
     parts[1] *= 30  # an amplifier's curve is smoother than a filter's edge
-    penalty: Reals = scipy.linalg.block_diag(*parts, *parts)
+    penalty: Reals = scipy.linalg.block_diag(*parts)
     return penalty
 
 
-class _Problem:
-    """The records and the fixed spline bases of one fit."""
+class Problem:
+    """The records and the fixed spline bases of one fit. Errors are shares of `energy`."""
 
-    def __init__(self, x: IQ, y: IQ, used: Reals, model: Cascade) -> None:
-        self.model, self.factor = model, model.oversampling
+    def __init__(self, x: IQ, y: IQ, used: Reals, model: Cascade, *, energy: float) -> None:
+        self.factor, self.energy = model.oversampling, energy
         self.lines = scipy.fft.fft(x, norm="forward").astype(np.complex64)
         self.y, self.used = y.astype(np.complex64), used.astype(np.float32)
-        self.energy = float(power(y) @ used)
         self.before, self.after = (
             spline_basis(part.cycles, scipy.fft.fftfreq(x.size)).T.astype(np.float32)
             for part in (model.before, model.after)
@@ -215,8 +239,13 @@ class _Problem:
         lines = _down(model.curve(self._drive(model)), self.factor) * self._after(model)
         return mean_power((self.y - _up(lines, 1)) * self.used) * self.y.size / self.energy
 
-    def linearised(self, model: Cascade) -> tuple[Reals, Reals, float]:
-        """Return J'J, J'e and e'e, over the output's energy, by the real then imaginary parts."""
+    def linearised(
+        self, model: Cascade, inputs: Sequence[IQ] = (), outputs: Sequence[IQ] = ()
+    ) -> tuple[Reals, Reals, float]:
+        """Return J'J, J'e and e'e, over the output's energy, by the real then imaginary parts.
+
+        After the model's own coefficients come weights of signals added to its input and output.
+        """
         drive, after, factor = self._drive(model), self._after(model), self.factor
         gain, slope = model.curve.local(drive)
         r = np.maximum(np.abs(drive), 1e-12)
@@ -226,13 +255,22 @@ class _Problem:
         grid = np.linspace(0, model.curve.level[-1], 2049)
         place = np.minimum(r * (2048 / grid[-1]) + 0.5, 2048).astype(np.intp)
         knots = spline_basis(model.curve.level, grid).T.astype(np.float32)[:, place]
+        drives = self.drives
+        if inputs:
+            lines = scipy.fft.fft(np.array(inputs, np.complex64), norm="forward")
+            before = (model.before.gain @ self.before).astype(np.complex64)
+            drives = np.vstack([drives, _up(lines * before, factor)])
         a, b, c = (
             _up(_down(rows, factor) * after, 1) * self.used
-            for rows in (self.drives * direct, self.drives.conj() * image, knots * drive)
+            for rows in (drives * direct, drives.conj() * image, knots * drive)
         )
         d = _up(self.after * bent, 1) * self.used
         error = (self.y - _up(bent * after, 1)) * self.used
-        rows = np.vstack([a + b, c, d, 1j * (a - b), 1j * c, 1j * d, error], dtype=np.complex64)
+        own, e = len(self.drives), np.reshape(outputs, (-1, self.y.size)) * self.used
+        real, imaginary = a + b, 1j * (a - b)
+        parts = [real[:own], c, d, real[own:], e]
+        parts += [imaginary[:own], 1j * c, 1j * d, imaginary[own:], 1j * e]
+        rows = np.vstack([*parts, error], dtype=np.complex64)
         real = rows.view(np.float32)
         products = np.zeros((len(real), len(real)))
         for piece in np.array_split(real, real.shape[1] // 2048 + 1, axis=1):

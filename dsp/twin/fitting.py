@@ -1,7 +1,9 @@
 """From an input and an output to a model, chosen and scored on samples that it did not fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ..errors import InputError, suggest
 from .align import MARGIN, Alignment, coherence, continued, find_alignment, overlap, refine
 from .cascade import Cascade, fit_cascade, occupied
 from .curves import fit_curve, fit_formula
+from .extended import REACH, Extended, extend, refit
 from .model import CORES, Core, Model
 from .polynomial import Polynomial, fit_polynomial, make_terms, products
 
@@ -55,11 +58,28 @@ class _Record:
         span = slice(self.parts[start].start, self.parts[stop - 1].stop)
         return self.x[span], self.y[span]
 
+    def stretch(self, parts: int, lead: int = 0) -> tuple[IQ, IQ, Reals]:
+        """Return a short loop around the highest peak of the first `parts`, and where it counts.
+
+        Its first `lead` samples do not: they are only the past of the others.
+        """
+        low, high = self.known.start, self.parts[parts - 1].stop
+        count = min(high - low, _CASCADE_SAMPLES - 2 * MARGIN - 2 * _EDGE)
+        start = low + int(np.abs(self.x[low:high]).argmax()) - count // 2
+        start = int(np.clip(start, low, high - count))
+        x, y = (continued(z[start - _EDGE : start + count + _EDGE]) for z in (self.x, self.y))
+        used = np.zeros(x.size)
+        used[MARGIN + _EDGE + lead : MARGIN + _EDGE + count] = 1
+        return x, y, used
+
     def nmse_db(self, core: Core, part: int = 4) -> float:
         span = self.parts[part]
         around = self.x[np.arange(span.start - 1024, span.stop + 1024) % self.x.size]
         guess = core(continued(around))[MARGIN + 1024 :][: len(span)]
         return _nmse_db(guess, self.y[span.start : span.stop])
+
+
+_Retune = Callable[[_Record, Core], _Record]
 
 
 def _nmse_db(guess: IQ, y: IQ) -> float:
@@ -77,10 +97,10 @@ def fit_model(
 ) -> Fit:
     """Fit an amplifier's input x to its output y, whatever their scales, delay and carrier.
 
-    `kind` is "rapp", "saleh", "table", "filter-curve-filter", "gmp", or "auto" for the best.
-    `clock` is y's sample rate over x's. `cyclic` says that x was looped; by default that is found
-    out. Sizes are chosen within four fifths of the record, and `nmse_db` is scored on the rest.
-    The model that is kept is then fitted on all of it.
+    `kind` is "rapp", "saleh", "table", "filter-curve-filter", "gmp", "extended", or "auto" for
+    the best. `clock` is y's sample rate over x's. `cyclic` says that x was looped; by default that
+    is found out. Sizes are chosen within four fifths of the record, and `nmse_db` is scored on the
+    rest. The model that is kept is then fitted on all of it.
     """
     kind = kind.strip().lower()
     if kind != "auto" and kind not in CORES:
@@ -110,12 +130,24 @@ def fit_model(
     if abs(sharp.delay - round(sharp.delay)) < 2e-4:
         sharp = replace(sharp, delay=float(round(sharp.delay)))
     record = _record(x, y, sharp, cyclic)
+
+    def retuned(record: _Record, core: Core) -> _Record:
+        at = record.alignment
+        moved = refine(at, core(x), y, cyclic=cyclic, nominal=clock, least=0.1)
+        same = (moved.cycles, moved.clock) == (at.cycles, at.clock)
+        return record if same else _record(x, y, moved, cyclic)
+
+    cascades = cache(partial(_cascades, record, retuned))
     found: dict[str, tuple[float, Core, Alignment]] = {}
     for name in CORES if kind == "auto" else [kind]:
         if name == Polynomial.kind:
             own, trial, whole = _polynomials(
                 record, _best_delay(x, y, sharp, cyclic, stride), stride
             )
+        elif name == Extended.kind:
+            own, trial, whole = _extended(*cascades(), retuned, stride)
+        elif name == Cascade.kind:
+            own, trial, whole = cascades()
         else:
             own, (trial, whole) = record, _fitted(name, record)
         found[name] = own.nmse_db(trial), whole, own.alignment
@@ -217,8 +249,6 @@ def _fitted(kind: str, record: _Record) -> tuple[Core, Core]:
     """Return the model of the first four parts, and that of all five."""
     if kind in ("saleh", "rapp"):
         return fit_formula(kind, *record.pair(0, 4)), fit_formula(kind, *record.pair(0, 5))
-    if kind == Cascade.kind:
-        return _cascades(record)
     (x, y), (a, b) = record.pair(0, 3), record.pair(3, 4)
     choices = [(count, 10.0**k) for count in (6, 12, 24, 48) for k in (-3, -5, -7, -10)]
     choice = min(choices, key=lambda c: round(_nmse_db(fit_curve(x, y, *c)(a), b), 2))
@@ -236,31 +266,44 @@ def _polynomials(sharp: _Record, suited: _Record, stride: int) -> tuple[_Record,
     return min(found, key=lambda entry: entry[3])[:3]
 
 
-def _cascades(record: _Record) -> tuple[Cascade, Cascade]:
-    def stretch(parts: int) -> tuple[IQ, IQ, Reals]:
-        """Return a short loop around the highest peak of the first `parts`."""
-        low, high = record.known.start, record.parts[parts - 1].stop
-        count = min(high - low, _CASCADE_SAMPLES - 2 * MARGIN - 2 * _EDGE)
-        start = low + int(np.abs(record.x[low:high]).argmax()) - count // 2
-        start = int(np.clip(start, low, high - count))
-        x, y = (continued(z[start - _EDGE : start + count + _EDGE]) for z in (record.x, record.y))
-        used = np.zeros(x.size)
-        used[MARGIN + _EDGE : MARGIN + _EDGE + count] = 1
-        return x, y, used
-
-    data, width = stretch(3), float(np.ptp(occupied(record.pair(0, 4)[0])))
+def _cascades(record: _Record, retuned: _Retune) -> tuple[_Record, Cascade, Cascade]:
+    """As `_fitted`, with the record too, since a truer model shows the carrier better."""
+    data, width = record.stretch(3), float(np.ptp(occupied(record.pair(0, 4)[0])))
     # A real amplifier's products do not fold back, and those of a sampled model do.
     factors = {1, min(math.ceil(3.5 * width), 4)}
     tries = [fit_cascade(*data, count=7, oversampling=factor) for factor in sorted(factors)]
     least_db, best = min(((record.nmse_db(t, 3), t) for t in tries), key=lambda pair: pair[0])
     for count in 15, 27:
-        trial = fit_cascade(*data, count=count, oversampling=best.oversampling, start=best)
+        record = retuned(record, best)
+        trial = fit_cascade(
+            *record.stretch(3), count=count, oversampling=best.oversampling, start=best
+        )
         if (found_db := record.nmse_db(trial, 3)) > least_db - 0.3:
             break
         least_db, best = found_db, trial
+    else:
+        record = retuned(record, best)
     count, factor = best.before.gain.size, best.oversampling
-    first = fit_cascade(*stretch(4), count=count, oversampling=factor, start=best, rounds=2)
-    return first, fit_cascade(*stretch(5), count=count, oversampling=factor, start=first, rounds=2)
+    again = partial(fit_cascade, count=count, oversampling=factor, rounds=2)
+    first = again(*record.stretch(4), start=best)
+    return record, first, again(*record.stretch(5), start=first)
+
+
+def _extended(
+    record: _Record, first: Cascade, whole: Cascade, retuned: _Retune, stride: int
+) -> tuple[_Record, Extended, Extended]:
+    """As `_cascades`, going on from what that gave."""
+    reach = min(len(record.known) // 14, REACH)
+    score_db = partial(record.nmse_db, part=3)
+    model = extend(*record.stretch(3, reach), first, reach=reach, stride=stride, score_db=score_db)
+    if not model.out.terms:
+        return record, model, Extended(whole)
+    for _ in range(3):
+        before, record = record, retuned(record, model)
+        model = refit(*record.stretch(4, reach), model, rounds=3)
+        if record is before:
+            break
+    return record, model, refit(*record.stretch(5, reach), model, rounds=2)
 
 
 def _cautions(model: Model, record: _Record, kind: str) -> list[str]:

@@ -16,11 +16,14 @@ from ..errors import InputError
 from .align import MARGIN, Alignment, continued
 from .cascade import Cascade
 from .curves import Curve, RappFit, SalehFit
+from .extended import REACH, Extended
 from .plain import positive, undamaged
 from .polynomial import Polynomial
 
-Core = Curve | SalehFit | RappFit | Cascade | Polynomial
-CORES: dict[str, Any] = {c.kind: c for c in (RappFit, SalehFit, Curve, Cascade, Polynomial)}
+Core = Curve | SalehFit | RappFit | Cascade | Polynomial | Extended
+CORES: dict[str, Any] = {
+    core.kind: core for core in (RappFit, SalehFit, Curve, Cascade, Polynomial, Extended)
+}
 _OVER = 1.01
 
 
@@ -49,13 +52,13 @@ class Model:
 
     @property
     def kind(self) -> str:
-        """One of "rapp", "saleh", "table", "filter-curve-filter" or "gmp"."""
+        """One of "rapp", "saleh", "table", "filter-curve-filter", "gmp" or "extended"."""
         return self.core.kind
 
     @property
     def has_memory(self) -> bool:
         """Whether its output depends on the sample rate."""
-        return isinstance(self.core, Cascade | Polynomial)
+        return isinstance(self.core, Cascade | Polynomial | Extended)
 
     def __call__(self, x: IQ, /, *, aligned: bool = False) -> IQ:
         """Return as many samples of output, with the measured delay, carrier and clock.
@@ -69,7 +72,8 @@ class Model:
         alignment = Alignment() if aligned else self.alignment
         if self.cyclic:
             return alignment.redo(self.core(x) * self.output_scale, 0, x.size)
-        z = self.core(continued(x)) * self.output_scale
+        rest = 2 * REACH * isinstance(self.core, Extended)  # for echoes and heat to die away
+        z = self.core(continued(x, rest)) * self.output_scale
         # Room for the delay, so that the end does not come round to the start.
         room = math.ceil(abs(alignment.delay) + x.size * abs(1 / alignment.clock - 1))
         z = np.pad(z, (0, scipy.fft.next_fast_len(z.size + room) - z.size))
@@ -98,11 +102,8 @@ class Model:
         """Return the gain for a carrier at the band's centre, at levels up to `input_peak`."""
         r, core = level / self.input_peak, self.core
         centre = 0.0 if self.band[0] < 0 < self.band[1] else sum(self.band) / 2
-        if isinstance(core, Polynomial):
+        if isinstance(core, Cascade | Polynomial | Extended):
             gain = core.steady(r, centre)
-        elif isinstance(core, Cascade):
-            before, after = (part(np.array([centre])) for part in (core.before, core.after))
-            gain = core.curve(r * before) * after / r
         else:
             gain = core(r + 0j) / r
         return gain * (self.output_scale / self.input_peak)
@@ -206,7 +207,7 @@ class Simulated:
         rate_hz = model.sample_rate_hz or 2 * reach_hz
         model.check_band(drive.frequency_hz / rate_hz, power(drive.amplitudes))
         drive = drive.scaled(into / model.input_peak)
-        if isinstance(core, Polynomial):
+        if isinstance(core, Polynomial | Extended):
             count = max(round(rate_hz / drive.spacing_hz), 1)
             held = drive.between(*(np.array([-1, 1]) * ((count - 1) // 2) * drive.spacing_hz))
             x = held.sample(count, count * drive.spacing_hz)

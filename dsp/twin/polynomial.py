@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +25,8 @@ _SIZES = [
     ((-12, 32), (-2, 6), 8, (-2, 6), 2, 4),
     ((-16, 40), (-4, 10), 8, (-2, 6), 3, 4),
 ]
+_FAR = 32  # lags of the long sets, which are tried if they promise this share of the error:
+_FAR_SHARE = 0.06
 _RIDGES = 10.0 ** np.arange(-11, -3)
 _CALMS = 10.0 ** np.arange(0, -7, -0.5)
 _CALM_COST = 10 ** (0.05 / 10)
@@ -193,7 +195,49 @@ def fit_polynomial(
     sizes = sizes[:1] + [terms for terms in sizes[1:] if 10 * stride * len(terms) <= count]
     image = np.array([[lag * stride, 0, IMAGE] for lag in (-1, 0, 1)])
     extras = [mixed_terms(stride), image, np.array([[0, 0, CONSTANT]])]
-    terms = np.vstack([sizes[-1], *extras])
+    choose = partial(_choose, x, y, parts, plain, stride, spare)
+    found = choose(sizes, extras)
+    own = found[0].terms
+    far = [_without(own, group) for group in _far_terms(stride)]
+    if 10 * len(own) <= count and _explained(x, y, found[0], np.vstack(far), parts) > _FAR_SHARE:
+        wider = choose([np.vstack([own, *groups]) for groups in (far[:1], far[1:], far)], [])
+        found = wider if wider[2] < 0.97 * found[2] else found
+    return found
+
+
+def _far_terms(stride: int) -> list[Ints]:
+    """Return two sets with long memory: of the envelope alone, and of the whole distortion."""
+    pairs = [(m, k) for m in range(1, _FAR + 1) for k in (1, 2)]
+    echoes = [(m, m, k) for m, k in pairs] + [(m, m, 0) for m in range(1, _FAR + 1)]
+    return [_spaced([(0, m, k) for m, k in pairs], stride), _spaced(echoes, stride)]
+
+
+def _without(known: Ints, terms: Ints) -> Ints:
+    fresh: Ints = terms[~(terms[:, None] == known).all(axis=2).any(axis=1)]
+    return fresh
+
+
+def _explained(x: IQ, y: IQ, model: Polynomial, terms: Ints, parts: Sequence[range]) -> float:
+    """Return the share of a model's error, over a short stretch, that more terms could explain."""
+    part = range(parts[0].start, min(parts[-1].stop, parts[0].start + 3 * _PIECE))
+    normal = products(x, y - model(x), terms, part)
+    every = np.arange(len(terms))
+    found = _solved(normal, every, 1e-9 * normal.diagonal().real / normal[-1, -1].real)
+    return 1 - _left(normal, every, found) / float(normal[-1, -1].real)
+
+
+def _choose(
+    x: IQ,
+    y: IQ,
+    parts: Sequence[range],
+    plain: Any,
+    stride: int,
+    spare: range,
+    sizes: Sequence[Ints],
+    extras: Sequence[Ints],
+) -> tuple[Polynomial, Polynomial, float]:
+    """As `fit_polynomial`, from one of `sizes`, whose last holds them all, and any `extras`."""
+    count, terms = sum(map(len, parts)), np.vstack([sizes[-1], *extras])
     place = {tuple(term): index for index, term in enumerate(terms.tolist())}
     subsets, additions = (
         [np.array([place[tuple(term)] for term in each.tolist()]) for each in group]

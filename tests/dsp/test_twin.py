@@ -1,14 +1,18 @@
 """Fitting amplifiers whose true form is known, and the alignment under it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+from ampbench.dsp.channel.periodic import Lines
 from ampbench.dsp.errors import InputError
 from ampbench.dsp.transmit import shape
 from ampbench.dsp.twin import Model, RangeWarning, fit_model
 from ampbench.dsp.twin.align import one_period
+from ampbench.dsp.twin.model import Simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::ampbench.dsp.twin.RangeWarning")
 
@@ -46,6 +50,18 @@ def polynomial(x):
     )
 
 
+def lingering(x):
+    p = np.abs(x) ** 2
+    return polynomial(x) + 0.02j * x * np.roll(p, 21) + 0.01 * np.roll(x * p, 14)
+
+
+def bench(x):
+    """A radio with an image and leakage, an amplifier that heats, and a cable with an echo."""
+    heat = lfilter([1 / 30], [1, 1 / 30 - 1], np.abs(x) ** 2)
+    y = sandwich(x + 0.03j * x.conj() + 0.02) * (1 - (0.05 + 0.03j) * heat)
+    return y + 0.04j * np.roll(y, 90)
+
+
 def measured(amplifier, count, seed, delay=0.0, cycles=0.0, snr_db=50):
     """Return an input, its noisy output and its clean one, cut from a running signal."""
     x = signal(count + 4000, seed)
@@ -63,7 +79,8 @@ def nmse_db(guess, y):
 def models():
     x, y, _ = measured(sandwich, 3000, 1)
     kinds = ["rapp", "saleh", "table", "filter-curve-filter", "gmp"]
-    return {kind: fit_model(x, y, kind=kind).model for kind in kinds}
+    found = {kind: fit_model(x, y, kind=kind).model for kind in kinds}
+    return found | {"extended": fit_model(*measured(bench, 3000, 1)[:2], kind="extended").model}
 
 
 @pytest.mark.parametrize(
@@ -73,6 +90,7 @@ def models():
         (rapp, "rapp", -170, -0.013, (2e3, 1e-6)),
         (sandwich, "filter-curve-filter", 1000.5, 2e-6, (1, 1)),
         (polynomial, "gmp", -7.25, 0, (1, 50)),
+        (bench, "extended", 12.6, 1e-4, (1e3, 1)),
     ],
 )
 def test_the_true_form_is_chosen_and_predicts_new_data(amplifier, kind, delay, cycles, scales):
@@ -82,8 +100,40 @@ def test_the_true_form_is_chosen_and_predicts_new_data(amplifier, kind, delay, c
     assert model.nmse_db == pytest.approx(-50, abs=1.5)  # the noise, which is not to be fitted
     assert model.alignment.cycles == pytest.approx(cycles, abs=3e-8)
     x, _, clean = measured(amplifier, 6000, 2, delay, cycles)
-    inner = slice(max(round(delay), 0) + 40, min(round(delay), 0) - 40)
+    lead = 200 if amplifier is bench else 40  # its memory reaches back past the record's start
+    inner = slice(max(round(delay), 0) + lead, min(round(delay), 0) - 40)
     assert nmse_db(model(x * scales[0])[inner], clean[inner] * scales[1]) < -50
+
+
+def test_a_polynomial_grows_long_memory_where_it_is_needed():
+    model = fit_model(*measured(lingering, 5000, 1)[:2], kind="gmp").model
+    x, _, clean = measured(lingering, 5000, 2)
+    assert nmse_db(model(x)[40:-40], clean[40:-40]) < -50
+
+
+def test_a_carrier_too_slight_for_a_rough_model_is_found_by_a_fine_one():
+    def harsh(x):
+        return saleh(fir([1, 0.3j] + [0] * 16 + [0.1], 1.5 * x))
+
+    model = fit_model(*measured(harsh, 6000, 1, 0, 4e-7)[:2], kind="filter-curve-filter").model
+    assert model.alignment.cycles == pytest.approx(4e-7, abs=5e-8)
+
+
+def test_phase_noise_is_not_taken_for_a_carrier():
+    x, y, _ = measured(saleh, 12000, 1)
+    for seed in range(4):
+        wander = np.cumsum(np.random.default_rng(seed).normal(0, 2e-4, y.size))
+        assert fit_model(x, y * np.exp(1j * wander), kind="saleh").model.alignment.cycles == 0
+
+
+def test_a_simulated_carrier_meets_the_gain_that_the_model_states(models):
+    for model in models.values():
+        amplifier = Simulated(replace(model, sample_rate_hz=1e3))
+        _, into, out, _ = model.saturation
+        found = amplifier.respond(Lines(np.array([0.5 + 0j]), 0, 1.0), reach_hz=400).amplitudes
+        stated = abs(model.steady(np.array([0.5 * into]))[0]) * 0.5 * into / out
+        # The model's image and leakage fall on a carrier at the very centre.
+        assert np.linalg.norm(found) == pytest.approx(stated, rel=0.03)
 
 
 def test_salehs_published_coefficients_are_read_back():
