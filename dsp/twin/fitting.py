@@ -190,20 +190,29 @@ def _aligned(x: IQ, y: IQ, clock: float, cyclic: bool | None) -> tuple[Alignment
             "The input and the output are unrelated: no delay or carrier offset makes them match. "
             "Check that they are of one measurement, at one sample rate."
         )
-    if cyclic is None:  # a loop shows where the output runs on past an end of the input
-        first, z = alignment.undo(y)
-        index = first + np.arange(z.size)
-        outside = (index < 0) | (index >= x.size)
-        a, b = x[index[outside] % x.size], z[outside]
-        cyclic = a.size > 24 * coherence(x) and bool(
-            abs(np.vdot(a, b)) > 0.8 * np.linalg.norm(a) * np.linalg.norm(b)
-        )
+    if cyclic is None:
+        cyclic = _is_loop(x, y, alignment)
     if (shared := overlap(alignment, x, y, cyclic=cyclic)[1].size) < MIN_SAMPLES - 2 * _EDGE:
         raise InputError(
             f"The input and the output share only {shared:,} samples, which is too short: a fit "
             f"needs {MIN_SAMPLES:,}. Give records that overlap more."
         )
     return alignment, cyclic
+
+
+def _is_loop(x: IQ, y: IQ, alignment: Alignment) -> bool:
+    """Tell whether the output, where it runs on past an end of the input, holds the other end."""
+    first, z = alignment.undo(y)
+    index = first + np.arange(z.size)
+    outside, own = (index < 0) | (index >= x.size), x[index % x.size]
+    a, b, free = own[outside], z[outside], outside.sum() / coherence(x)
+    if free > 24:
+        return bool(abs(np.vdot(a, b)) > 0.8 * np.linalg.norm(a) * np.linalg.norm(b))
+    if not b.any():
+        return False
+    # A few samples will do if they match closely: chance does so about missed ** free of the time.
+    missed = mean_power(b - a * (np.vdot(own, z) / np.vdot(own, own))) / mean_power(b)
+    return bool(missed < 0.36 and missed**free < 1e-4)
 
 
 def _record(x: IQ, y: IQ, alignment: Alignment, cyclic: bool) -> _Record:

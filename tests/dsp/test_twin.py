@@ -160,6 +160,14 @@ def test_a_mirrored_loop_and_a_burst_are_fitted_and_replayed():
     assert nmse_db(fit_model(x, y, kind="table").model(x), y[: x.size]) < -55
 
 
+@pytest.mark.parametrize("delay", [13, -40])
+def test_a_loop_is_told_from_a_cut_by_a_short_delay(delay):
+    x = signal(4000, 1)
+    y = np.roll(saleh(x), delay)
+    assert nmse_db(fit_model(x, y, kind="saleh").model(x), y) < -60  # the ends too
+    assert not fit_model(x[100:-100], y[100:-100], kind="saleh").model.cyclic
+
+
 def test_every_kind_survives_its_plain_form_and_stays_bounded(models):
     x = signal(2000, 3)
     for model in models.values():
