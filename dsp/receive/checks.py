@@ -1,19 +1,36 @@
 """Tests of a lock that need the whole link, not only its symbols."""
 
+import math
+
 import numpy as np
 
 from ..arrays import IQ, Reals, power
 from .acquire import Link
+from .clock import Clock
 from .lock import BLOCK
 from .matching import Matcher
 from .patterns import Loop, likeness
 from .pulse import sidelobe_share
 from .result import NoLock
+from .search import RATE_TOLERANCE, Request
 from .taps import Window
 
 _MOST_SIDELOBES = 0.03
 _LONGEST_RUN = 8  # longer ones repeat like a tone, and are refused as that
+_CHECK_RATES = "Check the symbol rate and the sample rate, or leave the symbol rate out."
 _UNSHAPED = "The symbols are unshaped or on an OFDM subcarrier. Use that standard's analyser."
+
+
+def must_keep_rate(link: Link, clock: Clock, request: Request) -> None:
+    """Refuse a clock that walked off while it was refined, or a faint one that is too fast.
+
+    Sampled too fast, each symbol is like the last, and that can fill a loose pattern.
+    """
+    rate, wanted = 1 / link.tuning.period, request.rate or clock.rate
+    alike = _echoes(link.raw, 1)[0] > 0.1 + 2 / math.sqrt(link.raw.size)
+    if abs(rate / wanted - 1) > RATE_TOLERANCE + 0.003 or (alike and clock.score <= clock.needed):
+        found = f"no symbol clock holds near {wanted * request.sample_rate_hz:.6g} Hz"
+        raise NoLock("clock", found, "a steady clock", _CHECK_RATES)
 
 
 def must_keep_time(link: Link) -> None:
@@ -32,14 +49,15 @@ def must_keep_time(link: Link) -> None:
         link.guide.decide(*pair).likelihood
         for pair in [(link.symbols()[: early.count], link.track.variance), (between, variance)]
     )
-    if on - off < 0.02:
-        advice = "Check the symbol rate and the sample rate, or leave the symbol rate out."
-        raise NoLock(
-            "clock",
-            "the symbols look no better at their instants than between them",
-            "an open eye",
-            advice,
-        )
+    least = 0.02
+    if link.guide.slicer.constellation.order <= 4:
+        # Offset QPSK and SC-FDMA fill a square at any instant, and that passes for QPSK in noise.
+        # True symbols lose half or more of their lead over Gaussian noise between the instants.
+        lead = on + math.log(math.pi * math.e * (1 + link.track.variance))
+        least = max(least, min(lead, 1) * (0.3 + 2.5 / math.sqrt(max(early.count, 256))))
+    if on - off < least:
+        found = "the symbols look no better at their instants than between them"
+        raise NoLock("clock", found, "an open eye", _CHECK_RATES)
 
 
 def must_not_mix(link: Link, *, estimated: bool) -> None:
@@ -67,8 +85,10 @@ def _echoes(symbols: IQ, lags: int) -> Reals:
     return np.abs([likeness(centred[lag:], centred[:-lag]) for lag in range(1, lags + 1)])
 
 
-def must_be_shaped(link: Link) -> None:
+def must_be_shaped(link: Link, request: Request) -> None:
     """Refuse square pulses: their symbols can be read, but an EVM through an SRRC means nothing."""
+    if request.rolloff is not None and link.guide.slicer.constellation.order == 2:
+        return  # a saturated amplifier makes BPSK square, so the user's word for the pulse stands
     share = sidelobe_share(link.feed, link.tuning, link.times, link.channel, link.target())
     if share > _MOST_SIDELOBES:
         found = f"{100 * share:.1f} % of the signal lies in sidelobes that no SRRC pulse has"

@@ -19,7 +19,14 @@ from .acquire import (
 )
 from .band import Band, Spectrum, share_in
 from .burst import Profile, Span, band_profiles, find_bursts, longest_gap, same_colour, survey
-from .checks import must_be_shaped, must_keep_time, must_match, must_not_hold, must_not_mix
+from .checks import (
+    must_be_shaped,
+    must_keep_rate,
+    must_keep_time,
+    must_match,
+    must_not_hold,
+    must_not_mix,
+)
 from .clock import Clock
 from .frontend import Feed
 from .lock import BLOCK, MOST_LOST, check_lock, lost_blocks, spinning_error, too_few
@@ -133,6 +140,7 @@ class Hunt:
         window = open_window(feed, tuning, times, max(reach, 8))
         distinct = min(window.distinct, self.trainer.symbols.size if self.trainer else times.size)
         most = most_half_taps(distinct, channels, request.equalizer)
+        judge = partial(self._judged, clock, stages)
         failures: list[NoLock] = []
         best: tuple[Link, list[Stage]] | None = None
         worth = 0.95 if request.constellation else 4  # how far behind a second start may begin
@@ -143,7 +151,7 @@ class Hunt:
             try:
                 link = start(request)
                 if best is None or link.track.variance < worth * best[0].track.variance:
-                    link = self._blind(link, start, most, stages)
+                    link = self._blind(link, start, most, judge)
                     if best is None or link.track.variance < 0.9 * best[0].track.variance:
                         best = link, self.stages
             except NoLock as failure:
@@ -159,7 +167,7 @@ class Hunt:
                 link = trained_link(
                     feed, tuning, times, channel, window, request.constellation, self.trainer
                 )
-                return self._judged(converge(link, request, most), stages), burst, times.size
+                return judge(converge(link, request, most)), burst, times.size
             except NoLock as failure:
                 failures.append(failure)
         if clock.score <= clock.needed:
@@ -181,18 +189,18 @@ class Hunt:
         return link, burst
 
     def _blind(
-        self, link: Link, start: Callable[[Request], Link], most: int, stages: list[Stage]
+        self, link: Link, start: Callable[[Request], Link], most: int, judge: Callable[[Link], Link]
     ) -> Link:
         """Converge and judge. An estimated constellation gives way once to a better rival."""
         try:
-            return self._judged(converge(link, self.request, most), stages)
+            return judge(converge(link, self.request, most))
         except NoLock as failure:
             if failure.rival is None or self.request.constellation is not None:
                 raise
             link = start(replace(self.request, constellation=failure.rival))
-        return self._judged(converge(link, self.request, most), stages)
+        return judge(converge(link, self.request, most))
 
-    def _judged(self, link: Link, stages: list[Stage]) -> Link:
+    def _judged(self, clock: Clock, stages: list[Stage], link: Link) -> Link:
         """Return the link with its stages noted, or raise `NoLock`."""
         symbols, slicer, variance = link.symbols(), link.guide.slicer, link.track.variance
         if symbols.size < LEAST_SYMBOLS:
@@ -212,9 +220,10 @@ class Hunt:
             if self.request.rate is None:
                 must_not_hold(link)
             if self.trainer is None:
-                must_be_shaped(link)
+                must_be_shaped(link, self.request)
             else:
                 must_match(link, self.trainer)
+            must_keep_rate(link, clock, self.request)
         offset_hz = link.tuning.offset * self.request.sample_rate_hz
         taps = f"{self.request.equalizer}, half-symbol taps needed: {link.taps.shape[1]}"
         self.stages = [

@@ -136,7 +136,7 @@ def _measure(
         return _unlocked(request, [*stages, lost_track(min(lost / max(count, 1), 1)).stage])
     stages.append(Stage("tracking", True, f"{count} symbols", "lock throughout"))
     rate_hz = request.sample_rate_hz / line_fit(*np.concatenate(marks, axis=1))[1]
-    figures = score.figures() | {
+    figures: dict[str, Any] = score.figures() | {
         "locked": True,
         "blind": link.placing is None,
         "symbols": count,

@@ -14,7 +14,7 @@ from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .result import NoLock
 
 LEAST_SYMBOLS = 48
-_RATE_TOLERANCE = 0.015
+RATE_TOLERANCE = 0.015
 _MOST_SAMPLES = 1 << 22
 
 
@@ -85,7 +85,7 @@ def _clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
     for band in find_bands(spectrum, request):
         low, high = 0.55 * band.width, min(1.5 * band.width, 0.503)
         if request.rate is not None:
-            low, high = request.rate * (1 - _RATE_TOLERANCE), request.rate * (1 + _RATE_TOLERANCE)
+            low, high = request.rate * (1 - RATE_TOLERANCE), request.rate * (1 + RATE_TOLERANCE)
         found = find_clocks(spectrum, band, low, high)
         clocks += [clock for clock in found if is_filled(spectrum, Band(band.centre, clock.rate))]
     distinct: list[Clock] = []

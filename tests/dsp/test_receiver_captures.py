@@ -197,3 +197,9 @@ def test_the_first_of_several_bursts_close_together_has_all_its_plots():
     train = np.concatenate([np.r_[sent.samples, np.zeros(gap)] for gap in (1500, 60, 900, 70)])
     got = sent.receive(train + noise(sent.rng, train.size, 8 * 10**-1.6))
     assert got.locked and got.traces["error_spectrum.db"].size >= 16
+
+
+def test_bpsk_through_a_hard_limiter_is_measured():
+    sent = Sent("bpsk", 3000, sps=10, rolloff=0.5, offset=0.03, span=8)
+    figures = sent.figures(np.exp(1j * np.angle(sent.samples)) + noise(sent.rng, 30_000, 0.01))
+    assert figures["mer_db"] == pytest.approx(true_mer_db(sent.received, sent.symbols), abs=0.1)

@@ -51,7 +51,17 @@ def test_qo100_gives_its_published_payload(shared):
     assert figures["offset_hz"] == pytest.approx(-126, abs=1)
 
 
-def test_nb_iot_is_declined(shared):
-    result = analyze(shared / "recordings/estevez-notebooks/V16-beacon-NB-IoT-uplink.sigmf-meta")
+@pytest.mark.parametrize(
+    "given",
+    [
+        {},
+        {"symbol_rate_hz": 15e3, "constellation": "qpsk"},
+        {"symbol_rate_hz": 16e3, "constellation": "16qam", "rolloff": 0.35},
+        {"symbol_rate_hz": 60e3, "constellation": "qpsk", "rolloff": 0.35},
+    ],
+)
+def test_nb_iot_is_declined(shared, given):
+    file = shared / "recordings/estevez-notebooks/V16-beacon-NB-IoT-uplink.sigmf-meta"
+    result = analyze(file, **given)
     assert result.figures["locked"] is False and result.figures["evm_rms_pct"] is None
     assert "stage failed" in result.failure

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from links import Sent
-from transmitter import noise
+from transmitter import modulate, noise
 from trials import constellation_of
 
 from ampbench.dsp.constellations import named_constellation
@@ -118,6 +118,24 @@ def test_square_pulses_do_not_lock_at_a_multiple_of_their_rate(name, sps, offset
     area = np.interp(t, np.arange(3001), np.r_[0, np.cumsum(sent.symbols)])
     samples = np.diff(area) * sps * np.exp(2j * np.pi * offset * t[1:])
     assert_refused(receive(samples + noise(sent.rng, samples.size, sps / 60), sps), "pulse")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_offset_qpsk_is_not_taken_for_noisy_qpsk(seed):
+    sent, t = Sent("qpsk", 1500, seed, span=1), np.arange(12_000) / 8
+    samples = modulate(sent.symbols.real, t, 0.35) + 1j * modulate(sent.symbols.imag, t - 0.5, 0.35)
+    samples += noise(sent.rng, t.size, 0.02)
+    for rate_hz in 0.8, 1, 1.6:
+        got = receive(samples, 8, symbol_rate_hz=rate_hz, constellation=QPSK)
+        assert_refused(got, "clock", "carrier", "constellation", "equalizer")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sc_fdma_is_not_taken_for_noisy_qpsk(seed):
+    rng = np.random.default_rng(seed)
+    blocks = 5 * np.fft.ifft(np.fft.fft(rng.choice(QPSK.points, (125, 12))), 64)
+    samples = np.hstack([blocks[:, -5:], blocks]).ravel() + noise(rng, 125 * 69, 0.01)
+    assert_refused(receive(samples, 4), "clock", "carrier", "constellation", "equalizer")
 
 
 def test_a_wrong_rate_is_answered_with_the_right_one():
