@@ -218,12 +218,13 @@ def _without(known: Ints, terms: Ints) -> Ints:
 
 
 def _explained(x: IQ, y: IQ, model: Polynomial, terms: Ints, parts: Sequence[range]) -> float:
-    """Return the share of a model's error, over a short stretch, that more terms could explain."""
-    part = range(parts[0].start, min(parts[-1].stop, parts[0].start + 3 * _PIECE))
-    normal = products(x, y - model(x), terms, part)
+    """Return the share of a model's error that more terms predict, over a short stretch."""
+    span, error = range(parts[0].start, parts[-1].stop)[: 4 * _PIECE], y - model(x)
+    cut = 3 * len(span) // 4
+    fitted, scored = (products(x, error, terms, part) for part in (span[:cut], span[cut:]))
     every = np.arange(len(terms))
-    found = _solved(normal, every, 1e-9 * normal.diagonal().real / normal[-1, -1].real)
-    return 1 - _left(normal, every, found) / float(normal[-1, -1].real)
+    found = _solved(fitted, every, 1e-5 * fitted.diagonal().real / fitted[-1, -1].real)
+    return 1 - _left(scored, every, found) / float(scored[-1, -1].real)
 
 
 def _choose(
