@@ -17,13 +17,15 @@ from .smoothing import block_centres, block_sums, cis, line_fit, neighbours, pea
 class Clock:
     """A candidate symbol rate in cycles a sample, and its line's power over that of chance.
 
-    By chance the score is exponential, so the best of a search seldom passes `needed`.
+    By chance the score is exponential, so the best of a search seldom passes `needed`. A clock
+    `by_envelope` is only a guess, to be settled by where the envelope is steadiest.
     """
 
     rate: float
     score: float
     needed: float
     band: Band
+    by_envelope: bool = False
 
 
 def find_clocks(spectrum: Spectrum, band: Band, low: float, high: float) -> list[Clock]:
@@ -123,7 +125,10 @@ def lateness(tone: IQ) -> Reals:
     sums = block_sums(tone, block).astype(np.complex128)
     size = 16 * sums.size
     line = np.abs(scipy.fft.fftshift(scipy.fft.fft(sums, size)))
-    slope = 2 * np.pi * (peak_position(line, int(line.argmax())) - size // 2) / size / block
+    # The rate is nearly known, and far from it chance makes taller lines than a faint clock.
+    near_rate = np.abs(np.arange(size) - size // 2) / size / block <= 0.002 + 1 / tone.size
+    top = int(np.where(near_rate, line, 0).argmax())
+    slope = 2 * np.pi * (peak_position(line, top) - size // 2) / size / block
     sums *= cis(-slope * at)
     best = np.full(sums.size, np.angle(sums.sum()))
     score = np.abs(sums.sum())

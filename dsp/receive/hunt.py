@@ -1,9 +1,9 @@
 """Try the likely stretches, clocks and starting taps in turn, until one locks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from .acquire import (
     open_window,
     trained_link,
 )
-from .band import Band, Spectrum, share_in
-from .burst import Profile, Span, band_profiles, find_bursts, longest_gap, same_colour, survey
+from .band import Spectrum
+from .burst import Span, survey
 from .checks import (
     must_be_shaped,
     must_keep_rate,
@@ -37,16 +37,14 @@ from .search import (
     Request,
     best_clocks,
     clock_failure,
-    find_bands,
+    envelope_timing,
     first_timing,
     first_tuning,
     look_at,
     tightened,
 )
+from .stretches import stretches
 
-# Symbols in a window. A faint signal needs the long one, a moving channel the short.
-_USUAL, _LONG, _SHORT = 16384, 65536, 2048
-_MOST_BURSTS = 3
 _MOSTLY = 0.7
 
 _Found = tuple[Link, Span, int]
@@ -72,7 +70,8 @@ class Hunt:
         except NoLock as failure:
             self.stages = [failure.stage]
             return None
-        for span, symbols in self._windows(feed, profile):
+        self.bursts, tries = stretches(feed, profile, self.request)
+        for span, symbols in tries:
             if any(done.start < span.stop and span.start < done.stop for done in self._settled):
                 continue
             whole = span.length == samples.length
@@ -92,30 +91,6 @@ class Hunt:
                     break
         return None
 
-    def _windows(self, feed: Feed, profile: Profile) -> Iterator[tuple[Span, int]]:
-        whole = Span(0, profile.length)
-
-        @cache
-        def in_band() -> tuple[Spectrum, Band]:
-            spectrum = look_at(feed, whole, self.request, _USUAL // 2)[1]
-            return spectrum, find_bands(spectrum, self.request)[0]
-
-        self.bursts, step_db = find_bursts(profile)
-        if not self.bursts and (band := in_band()[1]).width < 0.3 and share_in(*in_band()) < 0.6:
-            self.bursts, step_db = find_bursts(band_profiles(feed, band.centre, band.width)[0])
-        spans = _likely_spans(feed, self.bursts, step_db, whole)
-        yield from ((span, _USUAL) for span in spans)
-        if (band := in_band()[1]).width < 0.3:
-            bursts = find_bursts(band_profiles(feed, band.centre, 1.2 * band.width)[1])[0]
-            yield from ((span, _USUAL) for span in bursts[:1])
-        span, period = spans[0], 1 / (self.request.rate or 0.25)
-        if span.length > 2 * _USUAL * period:
-            yield span, _LONG
-        if span.length > 2 * _SHORT * period:
-            # The start may hold something else, at the same level.
-            for start in (span.start + span.length * part // 8 for part in (0, 1, 4, 7)):
-                yield Span(start, span.stop), _SHORT * (1 if start == span.start else 4)
-
     def _attempt(
         self,
         feed: Feed,
@@ -129,7 +104,12 @@ class Hunt:
         request = self.request
         tuning = first_tuning(spectrum, clock, request.rolloff)
         burst = tightened(feed, span, tuning)
-        times, channel = first_timing(feed, burst, tuning, symbols)
+        if clock.by_envelope:
+            longest = Span(burst.start, min(burst.stop, burst.start + spectrum.count))
+            times, channel = envelope_timing(feed, longest, tuning)
+            tuning = replace(tuning, period=times[1] - times[0])
+        else:
+            times, channel = first_timing(feed, burst, tuning, symbols)
         found = f"{clock.rate * request.sample_rate_hz:.7g} Hz, {clock.score:.0f} times chance"
         stages = [
             *stages,
@@ -237,21 +217,6 @@ class Hunt:
     def _note(self, stages: list[Stage]) -> None:
         if len(stages) > len(self.stages):
             self.stages = stages
-
-
-def _likely_spans(feed: Feed, bursts: list[Span], step_db: float, whole: Span) -> list[Span]:
-    """Return the stretches to try. A burst that is only a swell of a longer signal comes late."""
-    if not bursts:
-        return [whole]
-    chief, *lesser = bursts[:_MOST_BURSTS]
-    if step_db < 10 and same_colour(feed, chief):
-        spans = [whole, chief, *lesser]
-    elif step_db < 10:
-        spans = [chief, longest_gap([chief], whole.length), *lesser, whole]  # after a preamble
-    else:
-        spans = [chief, *lesser, whole]
-    gap = longest_gap(bursts, whole.length)
-    return [*spans, gap] if gap.length > 1000 and gap not in spans else spans
 
 
 def lost_track(share: float) -> NoLock:

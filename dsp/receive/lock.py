@@ -64,7 +64,7 @@ def check_lock(symbols: IQ, slicer: Slicer, variance: float, fitted: int, *, riv
     centred = symbols[:4096] - some.mean()
     clear = slicer.spacing / math.sqrt(2 * variance) >= _CLEAR
     # A slow signal sampled too fast drifts from point to point, and can fill a loose pattern.
-    most = 0.85 if clear or slicer.constellation.order <= 4 else 0.5
+    most = 0.7 if clear or slicer.constellation.order <= 4 else 0.5
     echoes = [abs(likeness(centred[lag:], centred[:-lag])) for lag in range(1, _SHORTEST_LOOP)]
     if max(echoes[:4]) > most or max(echoes) > 0.85:
         found = f"the symbols repeat like a tone (likeness {max(echoes):.2f})"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
 from ..arrays import Reals, mean_power, power
 from ..constellations import Constellation
@@ -12,6 +13,7 @@ from .burst import Span, rising_edge
 from .clock import Clock, clock_tone, find_clocks, fit_edges, lateness
 from .frontend import Feed, Tuning, half_symbol_times, sample_at
 from .result import NoLock
+from .smoothing import peak_position
 
 LEAST_SYMBOLS = 48
 RATE_TOLERANCE = 0.015
@@ -57,7 +59,8 @@ def best_clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
     if strong:
         return strong[:2]
     if request.rate and clocks and request.rate * spectrum.count * (request.rolloff or 0.1) < 400:
-        return clocks[:2]  # too few symbols for a clear line: the later tests will tell
+        # Too few symbols for a clear line: the later tests will tell.
+        return [replace(clocks[0], rate=request.rate, by_envelope=True), *clocks[:2]]
     raise clock_failure(spectrum, request)
 
 
@@ -102,6 +105,8 @@ def _clocks(spectrum: Spectrum, request: Request) -> list[Clock]:
 def first_tuning(spectrum: Spectrum, clock: Clock, rolloff: float | None) -> Tuning:
     """Return the carrier and roll-off that go with a clock."""
     centre = band_of_rate(spectrum, clock.rate, clock.band.centre)[0].centre
+    if clock.by_envelope:
+        return Tuning(centre, 1 / clock.rate, rolloff or 0.1)
     return fit_edges(spectrum, replace(clock, band=Band(centre, clock.rate)), rolloff)
 
 
@@ -137,3 +142,22 @@ def first_timing(feed: Feed, span: Span, tuning: Tuning, symbols: int) -> tuple[
     ]
     channel = int(np.argmax(strengths))
     return times - lateness(tones[channel]) * tuning.period, channel
+
+
+def envelope_timing(feed: Feed, span: Span, tuning: Tuning) -> tuple[Reals, int]:
+    """Return the instants at which the envelope strays least from its mean, and the channel.
+
+    A narrow roll-off leaves a short burst no line at its band's edges, but still this one.
+    """
+    quarters = np.arange(span.start, span.stop, tuning.period / 4)
+    samples = sample_at(feed, tuning, quarters)
+    channel = int(power(samples).sum(axis=1).argmax())
+    radii = np.abs(samples[channel])
+    stray = (radii - radii.mean()) ** 2
+    size = scipy.fft.next_fast_len(16 * stray.size, real=True)
+    lines = np.abs(scipy.fft.rfft(stray - stray.mean(), size))
+    low, high = (round(size / 4 * (1 + side * RATE_TOLERANCE)) for side in (-1, 1))
+    turns = peak_position(lines, low + int(lines[low : high + 1].argmax())) / size
+    tone = (stray.mean() - stray) @ np.exp(2j * np.pi * turns * np.arange(stray.size))
+    first = np.angle(tone) / (2 * np.pi) % 1 / turns
+    return span.start + tuning.period / 4 * np.arange(first, stray.size, 1 / turns), channel

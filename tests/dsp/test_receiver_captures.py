@@ -178,7 +178,7 @@ def test_a_short_burst_behind_a_gain_that_settles(seed):
     samples = padded(sent, 1600, 1600, 8 * 10**-1.6)
     samples *= 1 + 2.5 * np.exp(-np.maximum(np.arange(samples.size) - 1600, 0) / 300)
     figures = sent.figures(samples)
-    assert figures["symbols"] > 220 and figures["mer_db"] == pytest.approx(16, abs=0.9)
+    assert figures["symbols"] > 290 and figures["mer_db"] == pytest.approx(16, abs=0.9)
 
 
 @pytest.mark.parametrize("name", ["qpsk", "64qam"])
@@ -203,3 +203,11 @@ def test_bpsk_through_a_hard_limiter_is_measured():
     sent = Sent("bpsk", 3000, sps=10, rolloff=0.5, offset=0.03, span=8)
     figures = sent.figures(np.exp(1j * np.angle(sent.samples)) + noise(sent.rng, 30_000, 0.01))
     assert figures["mer_db"] == pytest.approx(true_mer_db(sent.received, sent.symbols), abs=0.1)
+
+
+@pytest.mark.parametrize("rolloff", [0.05, 0.1])
+@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk"])
+def test_300_symbols_with_a_narrow_rolloff(name, rolloff):
+    sent = Sent(name, 300, rolloff=rolloff, esn0_db=20, offset=0.04, span=40)
+    figures = sent.figures(symbol_rate_hz=1.009)
+    assert figures["symbols"] > 285 and figures["mer_db"] == pytest.approx(20, abs=0.9)
