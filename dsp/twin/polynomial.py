@@ -221,10 +221,16 @@ def _explained(x: IQ, y: IQ, model: Polynomial, terms: Ints, parts: Sequence[ran
     """Return the share of a model's error that more terms predict, over a short stretch."""
     span, error = range(parts[0].start, parts[-1].stop)[: 4 * _PIECE], y - model(x)
     cut = 3 * len(span) // 4
+    # A drift of the gain leaves an error in any stretch, which a small model takes out.
+    first = make_terms(0)
+    terms = np.vstack([first, _without(first, terms)])
     fitted, scored = (products(x, error, terms, part) for part in (span[:cut], span[cut:]))
-    every = np.arange(len(terms))
-    found = _solved(fitted, every, 1e-5 * fitted.diagonal().real / fitted[-1, -1].real)
-    return 1 - _left(scored, every, found) / float(scored[-1, -1].real)
+    ridge = 1e-5 * fitted.diagonal().real / fitted[-1, -1].real
+    before, after = (
+        _left(scored, kept, _solved(fitted, kept, ridge))
+        for kept in (np.arange(len(first)), np.arange(len(terms)))
+    )
+    return 1 - after / before
 
 
 def _choose(
