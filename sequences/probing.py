@@ -117,8 +117,12 @@ class Probe:
     def trimmed(self, sent: Waveform, input_dbm: float) -> Waveform:
         """Return `sent` with its rare peaks cut, within its own band, until the guard allows it.
 
-        If a cut of 3 dB is not enough, return it as it was.
+        If a cut of 3 dB is not enough, its peaks stay. Skirts that the rig cannot pass are cut too.
         """
+        if self.too_wide(sent):
+            away_hz = np.abs(scipy.fft.fftfreq(sent.samples.size, 1 / sent.sample_rate_hz))
+            kept = scipy.fft.fft(sent.samples) * (away_hz < 0.499 * self._usable_hz(sent))
+            sent = Waveform(scipy.fft.ifft(kept).astype(np.complex64), sent.sample_rate_hz)
         if self.allows(sent, input_dbm):
             return sent
         x = sent.samples.astype(np.complex128)
@@ -131,6 +135,17 @@ class Probe:
             if self.allows(cut := Waveform(x.astype(np.complex64), sent.sample_rate_hz), input_dbm):
                 return cut
         return sent
+
+    def too_wide(self, sent: Waveform) -> bool:
+        """Say whether an instrument or a stage is too narrow for this."""
+        usable_hz = self._usable_hz(sent)
+        if usable_hz >= sent.sample_rate_hz:
+            return False
+        return self.rig.guard.route(sent, self.frequency_hz).width_hz > usable_hz
+
+    def _usable_hz(self, sent: Waveform) -> float:
+        route = self.rig.guard.route(sent, self.frequency_hz)
+        return min(route.passed_hz, self.rig.usable_hz(sent.sample_rate_hz))
 
     def peak_dbm(self, like: Waveform) -> float:
         """Return the highest peak that the rig allows a signal of this spectrum."""

@@ -205,9 +205,11 @@ class Sweep(Sequence):
                 setup.signal.settings.frequency_hz,
                 self._saved.get(setup.predistortion),
             )
-            if saved is not None and not searched:
+            probe = Probe(rig, frequency_hz)
+            # A signal that is too wide of itself is left as it is, to be refused.
+            if saved and not searched and not probe.too_wide(shaped(setup.signal, None)):
                 sent = shaped(setup.signal, saved)
-                if (cut := playable(Probe(rig, frequency_hz), saved, sent, input_dbm)) is not sent:
+                if (cut := playable(probe, saved, sent, input_dbm)) is not sent:
                     self._trimmed[setup] = cut
             if "psnr_db" in keys and rig.levels.reference_output_dbm is None:
                 raise InputError("psnr_db has no reference on this rig. Sweep esn0_db or ebn0_db.")
@@ -254,7 +256,10 @@ class Sweep(Sequence):
         with range_warnings() as notes:
             shot = drive_to(rig, sent, drive, probe.frequency_hz)
         if sent is not whole:
-            notes.append("The predistorted waveform's highest peaks were cut, to meet the ratings.")
+            notes.append(
+                "The predistorted waveform's highest peaks were cut, or its skirts, to meet the "
+                "rig's ratings and bandwidth."
+            )
         made_at_dbm = getattr(predistorter, "input_dbm", shot.input_dbm)
         if training is None and abs(made_at_dbm - shot.input_dbm) > 0.25:
             notes.append(

@@ -117,8 +117,9 @@ def parse_json(path: PathLike, text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at")
         raise InputError(
-            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. "
+            f"{path} is not valid JSON: {cause} at line {error.lineno}, column {error.colno}. "
             "Correct it there; JSON allows no comments, single quotes or trailing commas."
         ) from error
     except InputError:

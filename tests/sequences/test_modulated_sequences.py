@@ -177,3 +177,22 @@ def test_an_acpr_that_the_carriers_offset_hides_is_explained():
     with pytest.warns(UserWarning, match="no ACPR: the carrier's offset.*Raise sample_rate_hz"):
         table = run(plan, rig={"simulator": {"carrier_offset_hz": 150e3}})
     assert table.acpr_lower_db[0] < -20 and math.isnan(table.acpr_upper_db[0])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_predistorted_signal_is_kept_within_a_narrow_source(tmp_path):
+    signal = {"constellation": "16qam", "symbol_rate_hz": 1e6, "sample_rate_hz": 8e6}
+    plan = {"signal": signal | {"symbols": 1024}, "sweep": {"ibo_db": 9}}
+    with Rack("keysight") as rack:
+        rig = rack.rig()
+        rig["source"]["bandwidth_hz"] = 1.6e6
+        both = plan | {"sweep": {"ibo_db": 9, "predistortion": ["none", "sample"]}}
+        table = run(both, rig=rig, out=tmp_path / "run")
+        assert table.mer_db[1] > table.mer_db[0] + 3
+        saved = plan | {
+            "predistortion": {"method": str(tmp_path / "run/points/1/predistorter.json")}
+        }
+        assert run(saved, rig=rig).mer_db[0] == pytest.approx(table.mer_db[1], abs=0.5)
+        rig["source"]["bandwidth_hz"] = 1e6
+        with pytest.raises(InputError, match="wide"):
+            run(saved, rig=rig)
