@@ -10,7 +10,7 @@ from scipy.special import i0
 
 from ..arrays import IQ, Reals, Samples
 from ..kernels import kernel
-from ..lanes import WIDTH, aligned, load_iq, peek, total
+from ..lanes import WIDTH, aligned, load_iq, peek, poke, total
 from ..threads import share_out, thread_count
 from ..transmit.shaping import srrc_response
 from .baseline import Baseline
@@ -60,12 +60,19 @@ class Tuning:
 
 def half_symbol_times(times: Reals, reach: int) -> Reals:
     """Put an instant between each two symbols, and `reach` half symbols more at both ends."""
+    return _halved(np.ascontiguousarray(times, np.float64), reach)
+
+
+@kernel
+def _halved(times: Reals, reach: int) -> Reals:
     half = (times[-1] - times[0]) / (times.size - 1) / 2
     out = np.empty(2 * (times.size + reach) - 1)
-    inner = out[reach : out.size - reach]
-    inner[::2], inner[1::2] = times, (times[:-1] + times[1:]) / 2
-    out[:reach] = times[0] - half * np.arange(reach, 0, -1)
-    out[out.size - reach :] = times[-1] + half * np.arange(1, reach + 1)
+    inner = out[reach:]
+    for k in range(times.size - 1):
+        inner[2 * k], inner[2 * k + 1] = times[k], (times[k] + times[k + 1]) / 2
+    for k in range(reach + 1):
+        out[reach - k] = times[0] - half * k
+        out[out.size - 1 - reach + k] = times[-1] + half * k
     return out
 
 
@@ -130,10 +137,17 @@ def _bank() -> Reals:
 def _interpolate(
     frame: IQ, times: Reals, start: int, scale: float, turn: complex, bank: Reals, out: IQ
 ) -> None:
+    # I and Q are parted once, and not for each of the outputs that use a sample.
+    row = (frame.size // WIDTH + 2) * WIDTH
+    parts = np.empty(2 * row, np.float32)
+    for k in range(0, row, WIDTH):
+        real, imag = load_iq(frame, k)
+        poke(parts, k, real)
+        poke(parts, row + k, imag)
     for k in range(times.size):
         at = int((times[k] - start) * (scale * _PHASES))
-        real, imag = load_iq(frame, max(at // _PHASES - (WIDTH // 2 - 1), 0))
+        first = min(max(at // _PHASES - (WIDTH // 2 - 1), 0), frame.size)
         taps = peek(bank, (at & (_PHASES - 1)) * WIDTH)
-        out[k] = complex(total(real * taps), total(imag * taps))
+        out[k] = complex(total(peek(parts, first) * taps), total(peek(parts, row + first) * taps))
     for k in range(times.size):
         out[k] *= turn

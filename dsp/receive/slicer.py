@@ -90,6 +90,13 @@ def nearest(slicer: Slicer, symbols: IQ) -> Ints:
     return labels.astype(np.intp)
 
 
+def nearest_error(slicer: Slicer, symbols: IQ) -> Reals:
+    """Return each symbol's squared distance from the nearest of its cell's four points."""
+    errors = np.empty(symbols.size, np.float32)
+    _nearest_error(singles(symbols), slicer.cells, slicer.extent, errors)
+    return errors
+
+
 def _soft(slicer: Slicer, symbols: IQ, variance: float) -> tuple[IQ, Reals, Reals, float, float]:
     symbols = singles(symbols)
     points, (energy, fits) = np.empty_like(symbols), np.empty((2, symbols.size), np.float32)
@@ -170,6 +177,15 @@ def _decide(
         # One wild symbol, such as a click, must not outweigh all the others.
         fit_sum += total(most(fit, -24) * inside)
     return error_sum / symbols.size, fit_sum / symbols.size
+
+
+@kernel
+def _nearest_error(symbols: IQ, cells: Reals, extent: float, errors: Reals) -> None:
+    for k in range(0, symbols.size, WIDTH):
+        i, q = load_iq(symbols, k)
+        places = _places(i, q, cells, extent)
+        a, b, c, d = _four(i, q, look_up(cells, places, 0), look_up(cells, places, 4))
+        store(errors, k, least(least(a, b), least(c, d)))
 
 
 @kernel

@@ -17,6 +17,7 @@ from .clock import clock_tone, lateness
 from .equalizer import adapt
 from .frontend import Tuning
 from .lock import BLOCK, lost_blocks, spinning_error
+from .slicer import nearest_error
 from .smoothing import line_fit, mean_of
 from .taps import Window, resized
 from .tracking import (
@@ -34,6 +35,7 @@ from .tracking import (
 _PACES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))
 _OVERLAP = 512
 _STEADY = 4  # times longer, for the pieces of a signal that stands still
+_ENOUGH = 20_000  # symbols, to find the carrier and level of a steady piece
 _MOST_DRIFT = 0.01  # of the symbol rate, from one end of a piece to the other
 
 
@@ -137,7 +139,9 @@ class Stream:
                 link = self._next(link, symbols[begin:], first)
 
     def _errors(self, link: Link, symbols: IQ) -> Reals:
-        return power(symbols - link.guide.decide(symbols, 1e-9).points)
+        if link.guide.known is not None:
+            return power(symbols - link.guide.known)
+        return nearest_error(link.guide.slicer, symbols)
 
     def _plain_lateness(self, link: Link, recent: slice = slice(-8192, None)) -> float:
         """Return how late some symbols are sampled, as seen without the equaliser."""
@@ -190,7 +194,11 @@ class Stream:
         tuning = replace(link.tuning, offset=link.tuning.offset + drift, period=period)
         ahead = math.floor((self._stop - end) / period - 0.5) + 1
         ahead = max(ahead if ahead < 1.5 * length else length, 0)
-        return tuning, np.concatenate([link.times[begin:], end + period * np.arange(ahead)]) - shift
+        times = np.arange(begin - link.times.size, ahead, dtype=np.float64)
+        times *= period
+        times += end - shift
+        times[: link.times.size - begin] = link.times[begin:] - shift
+        return tuning, times
 
     def _next_length(self, link: Link) -> int:
         """Let pieces grow, but not so far that the carrier drifts off the filter within one."""
@@ -232,9 +240,21 @@ class Stream:
             return None
         raw = link.window.output(link.taps)
         phase = float(np.angle(np.vdot(before, raw[: before.size])))
-        guide = replace(link.guide, hum=hum_of(link.feed, link.tuning, link.times))
-        track = Track(np.full(raw.size, phase), np.full(raw.size, old.level[-1]), old.variance)
-        track = refine(raw, track, guide)
+        dc = link.feed.baseline
+        hums = isinstance(old.bias, np.ndarray) or (dc and (dc.steady.any() or dc.step.any()))
+        # A line and two constants need only some of the symbols. An odd step favours no pilot.
+        step = 1 if hums else raw.size // _ENOUGH | 1
+        some = raw[::step]
+        guide = replace(link.guide, hum=hum_of(link.feed, link.tuning, link.times[::step]))
+        track = Track(np.full(some.size, phase), np.full(some.size, old.level[-1]), old.variance)
+        track = refine(some, track, guide)
+        if step > 1:
+            if isinstance(track.bias, np.ndarray):
+                return None
+            turn = (track.phase[-1] - track.phase[0]) / (some.size - 1) / step
+            line = track.phase[0] + turn * np.arange(raw.size, dtype=np.float64)
+            track = replace(track, phase=line, level=np.full(raw.size, track.level[0]))
+            guide = link.guide
         # That variance is from before the refinement, so it shows whether the guess was good.
         steady = track.variance < 1.03 * old.variance + 1e-9
         return replace(link, raw=raw, track=track, guide=guide) if steady else None

@@ -64,12 +64,14 @@ class Recording:
         piece = self._fetch(self.first_sample + start, count)
         if self._channel is not None:
             piece = piece[self._channel : self._channel + 1]
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             samples: IQ = np.require(
                 piece, np.result_type(piece.dtype, np.complex64), ["C", "W", "A"]
             )
             parts = samples.view(samples.real.dtype)
-            if count and not max(parts.max(), -parts.min()) < _LARGEST:
+            # The energy takes one quick pass, and clears nearly every piece.
+            suspect = not np.vdot(parts, parts) < _LARGEST**2 / 2
+            if suspect and not max(parts.max(), -parts.min()) < _LARGEST:
                 bad = int((np.abs(parts) < _LARGEST).all(axis=0).argmin())
                 cause = "absurdly large" if np.isfinite(parts[:, bad]).all() else "not finite"
                 raise InputError(
