@@ -46,7 +46,7 @@ def checks(ldpc):
 
 def best_rate(decode, llrs, words, k):
     seconds = []
-    for _ in range(6):  # the first compiles
+    for _ in range(3):  # the first compiles
         start = time.process_time()
         bits = decode(llrs)
         seconds.append(time.process_time() - start)
@@ -68,7 +68,12 @@ def compare():
     def plain(frames):
         return [min_sum(frame, *graph, ITERATIONS) for frame in frames]
 
-    rate, peer = best_rate(ours, llrs, words, ldpc.k), best_rate(plain, llrs[:4], words[:4], ldpc.k)
+    # In turns, so that a busy spell on the host does not fall on one side alone.
+    turns = [
+        (best_rate(ours, llrs, words, ldpc.k), best_rate(plain, llrs[:4], words[:4], ldpc.k))
+        for _ in range(5)
+    ]
+    rate, peer = np.max(turns, axis=0)
     return {"ours_mbit_s": rate, "peer_mbit_s": peer, "ratio": rate / peer, "target": TARGET}
 
 
