@@ -73,7 +73,10 @@ class Plan:
             points, noted = self.sequence.points(rig), dict[str, None]()
             if not 0 < len(points) <= MAX_POINTS:
                 raise InputError(f"The plan has {len(points):,} points. Give 1 to {MAX_POINTS:,}.")
+            rated = True
             for point in points:
+                if point.keys.get("repeat") and not rated:
+                    continue  # other data has other peaks, and this rig has no limit on them
                 with blame(describe(point.keys) or "its one point"):
                     found = rig.check(
                         self.sequence.waveform(point),
@@ -83,6 +86,8 @@ class Plan:
                         searched=point.searched,
                     )
                 noted |= dict.fromkeys(found.warnings)
+                limited = found.route.ports(found.input_dbm, rig.guard.ratings, rated=True)
+                rated = rig.about.hardware or bool(limited)
         self._of_rig[:] = list(noted)[:20]
         return points
 

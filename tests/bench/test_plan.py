@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 from ampbench.bench.cli import main
 from ampbench.bench.plan import load_plan
+from ampbench.dsp.errors import InputError
 from ampbench.instruments import load_rig
 from ampbench.instruments.settings import built_in
 
@@ -174,3 +176,13 @@ def test_a_dict_may_hold_arrays_ranges_and_paths(tmp_path):
     points = load_plan({"sweep": axes}).points(load_rig())
     assert len(points) == 6
     assert points[-1].keys == {"constellation": str(shape), "seed": 1, "ibo_db": 2, "esn0_db": 5}
+
+
+def test_every_repeat_is_held_to_a_peak_rating(check):
+    plan = "repeats = 6\n[signal]\nsymbols = 1000\n" + SWEEP
+    peaks_dbm = [point["peak_input_dbm"] for point in check(plan)[1]["points"]]
+    assert max(peaks_dbm) > peaks_dbm[0] + 0.02
+    rig = {"simulator": {"amplifier": "linear"}}
+    rig["amplifier"] = {"max_peak_input_dbm": peaks_dbm[0] + 0.01}
+    with pytest.raises(InputError, match="repeat"):
+        load_plan(tomllib.loads(plan)).points(load_rig(rig))
