@@ -151,7 +151,7 @@ class KeysightGenerator(_ArbGenerator):
     def _start(self, link: Scpi) -> None:
         super()._start(link)
         link.send(":POW:ALC:SEAR ONCE")  # it works only with RF on
-        link.send(":POW:ALC:SEAR ON")
+        link.set(":POW:ALC:SEAR", True)  # or each later level would be set in open loop
 
 
 class RsGenerator(_ArbGenerator):

@@ -78,6 +78,8 @@ class RsSensor(_Sensor):
                 raise link.fault(f"was still measuring after {wait_s:.3g} s. Check its trigger")
             time.sleep(_POLL_S)
         watts = link.number("FETC?")
+        if watts < -1e-5:  # noise is far smaller
+            raise link.fault(f"reads {watts:g}, which cannot be watts. Preset it, and zero it")
         return 10 * math.log10(watts) + 30 if watts > 0 else -math.inf
 
 

@@ -61,6 +61,7 @@ class Mxg(Instrument):
             "[:SOURce]:RADio:ARB:WAVeform": self._select,
             "[:SOURce]:RADio:ARB:WAVeform?": lambda: f'"{self._selected}"',
             "[:SOURce]:POWer:ALC:SEARch": self._search,
+            "[:SOURce]:POWer:ALC:SEARch?": lambda: str(int(self._auto_search)),
         }
 
     def reset(self) -> None:

@@ -188,3 +188,14 @@ def test_a_signal_is_not_lost_inside_libiios_finaliser(command):
             for input_dbm in -20, -20.1, -20.2:
                 rig.play(TONE, input_dbm=input_dbm)
         assert not rack.rf_on
+
+
+@pytest.mark.parametrize(
+    ("kind", "role", "command"),
+    [("keysight", "source", ":POW:ALC:SEAR ON"), ("rs", "power_meter", "*RST")],
+)
+def test_a_setting_that_the_level_rests_on_cannot_be_lost_unseen(kind, role, command):
+    clean = short_run(kind)
+    at = max(n for n, (who, text) in enumerate(clean.log, 1) if who == role and command in text)
+    run = short_run(kind, "ignore", at, expected=clean.readings)
+    assert run.error is not None and not run.broken and not run.rf_on

@@ -116,11 +116,15 @@ def emulator(path, *args):
 class Outcome:
     """How a short run ended. `broken` lists the promises that it did not keep."""
 
-    exchanges: int
+    log: list
     readings: list
     error: BaseException | None
     rf_on: bool
     broken: list
+
+    @property
+    def exchanges(self):
+        return len(self.log)
 
 
 class _Interrupting(list):
@@ -190,7 +194,7 @@ def short_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, command=F
             f"no reading is wrong {wrong}": not wrong,
         }
         broken = [promise for promise, kept in promises.items() if not kept]
-        return Outcome(len(rack.log), readings, error, rack.rf_on, broken)
+        return Outcome(list(rack.log), readings, error, rack.rf_on, broken)
 
 
 def rig_file(folder, rack, *changes):
