@@ -259,7 +259,7 @@ def _retune(link: Link, request: Request, most: int, *, trim: bool) -> Link:
     symbols, target, track, tuning = link.symbols(), link.target(), link.track, link.tuning
     points = link.guide.decide(symbols, track.variance).points
     # Hard decisions, since a soft one puts silence midway between the inner points, with no error.
-    errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
+    errors = link.guide.errors(symbols)
     keep = sound_part(errors) if trim else slice(0, symbols.size)
     inside = whole_pulses(link)
     keep = slice(max(keep.start, inside.start), min(keep.stop, inside.stop))

@@ -5,6 +5,7 @@ import math
 from ..arrays import Samples
 from ..errors import InputError
 from ..transmit.shaping import check_rolloff
+from .search import RATE_TOLERANCE
 
 MAX_CHANNELS = 16
 MAX_SAMPLES_PER_SYMBOL = 10_000
@@ -21,7 +22,7 @@ def check_given(
     if not 0 < sample_rate_hz < math.inf:
         raise InputError(f"The sample rate is {sample_rate_hz} Hz. Give one above 0.")
     rate = None if symbol_rate_hz is None else symbol_rate_hz / sample_rate_hz
-    if rate is not None and not 1 / MAX_SAMPLES_PER_SYMBOL <= rate <= 0.5 * 1.015:
+    if rate is not None and not 1 / MAX_SAMPLES_PER_SYMBOL <= rate <= 0.5 * (1 + RATE_TOLERANCE):
         raise InputError(
             f"A symbol rate of {symbol_rate_hz:g} Hz does not suit {sample_rate_hz:g} samples a "
             f"second: a symbol needs 2 to {MAX_SAMPLES_PER_SYMBOL} samples. Check both rates."

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Samples, power
+from ..arrays import Samples
 from .acquire import (
     Link,
     blind_link,
@@ -192,7 +192,7 @@ class Hunt:
             verdict = check_lock(once, slicer, variance, link.taps.size, rivals=rivals)
             must_not_mix(link, estimated=self.request.constellation is None)
             must_keep_time(link)
-            errors = power(symbols - link.guide.decide(symbols, 1e-9).points)
+            errors = link.guide.errors(symbols)
             usual = float(np.median(errors)) / math.log(2)
             lost = lost_blocks(errors, usual, spinning_error(symbols, slicer))
             if (share := float(np.repeat(lost, BLOCK)[: errors.size].mean())) > MOST_LOST:

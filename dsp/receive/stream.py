@@ -17,7 +17,6 @@ from .clock import clock_tone, lateness
 from .equalizer import adapt
 from .frontend import Tuning
 from .lock import BLOCK, lost_blocks, spinning_error
-from .slicer import nearest_error
 from .smoothing import line_fit, mean_of
 from .taps import Window, resized
 from .tracking import (
@@ -101,7 +100,7 @@ class Stream:
         symbols, channel = link.symbols(), link.window.samples[link.channel]
         self._block = track_phase(link.raw * np.exp(-link.track.level), self._polar).block
         self._clock = complex(clock_tone(channel[link.window.reach :]).sum())
-        self._usual = float(self._errors(link, symbols).mean())
+        self._usual = float(link.guide.errors(symbols).mean())
         self._spinning = spinning_error(symbols, link.guide.slicer) if link.placing is None else 2.0
         self._jitter, self._length = self._choose_pace(link)
         self._resting = self._plain_lateness(link)
@@ -125,7 +124,7 @@ class Stream:
                     window = pool.submit(open_window, link.feed, tuning, times, _reach(link))
                 link = self._adapted(link, start, stop)
                 symbols = link.symbols()
-                errors = self._errors(link, symbols)
+                errors = link.guide.errors(symbols)
                 fading = lost_blocks(errors[-2 * BLOCK :], self._usual, self._spinning).all()
                 if last or fading:
                     stop = start + sound_part(errors[start:], self._usual).stop
@@ -137,11 +136,6 @@ class Stream:
                 start, first = stop - begin, first + begin
                 link = replace(link, tuning=tuning, times=times, window=window.result())
                 link = self._next(link, symbols[begin:], first)
-
-    def _errors(self, link: Link, symbols: IQ) -> Reals:
-        if link.guide.known is not None:
-            return power(symbols - link.guide.known)
-        return nearest_error(link.guide.slicer, symbols)
 
     def _plain_lateness(self, link: Link, recent: slice = slice(-8192, None)) -> float:
         """Return how late some symbols are sampled, as seen without the equaliser."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import IQ, Reals, mean_power, power, singles
 from ..kernels import kernel
 from ..lanes import WIDTH, lanes, least, load, load_iq, most, store, store_iq
-from .slicer import Decisions, Slicer, decide
+from .slicer import Decisions, Slicer, decide, nearest_error
 from .smoothing import block_dots, block_sums, follow, mean_of, neighbours, spread, undoing
 from .taps import loop_length
 
@@ -72,6 +72,12 @@ class Guide:
         error = max(mean_power(symbols - self.known), 1e-12)
         likelihood = -error / variance - math.log(math.pi * variance)
         return Decisions(self.known, power(self.known), error, likelihood)
+
+    def errors(self, symbols: IQ) -> Reals:
+        """Return each symbol's error power against a hard decision, or what was sent."""
+        if self.known is None:
+            return nearest_error(self.slicer, symbols)
+        return power(symbols - self.known)
 
 
 def refine(
