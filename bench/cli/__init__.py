@@ -13,36 +13,61 @@ from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from ...instruments.safety.timeouts import handling, unhandled_signals, unrepeated
 from .common import Status, printable, warn
 
 __all__ = ["main"]
 
-# Each is a function or a Typer group, in a module of that name with no heavy import at its top.
-COMMANDS = [
-    "demo",
-    "run",
-    "check",
-    "analyze",
-    "info",
-    "generate",
-    "constellation",
-    "design",
-    "reproduce",
-    "fit",
-    "apply",
-    "export",
-    "optimize",
-    "acm",
-    "report",
-    "lot",
-    "init",
-    "doctor",
-    "calibrate",
-    "off",
-    "emulate",
-]
+# The commands by job, each with its line in `ampbench --help`. A command is a function or a Typer
+# group, in a module of its name with no heavy import at its top.
+JOBS = {
+    "Get started": {
+        "demo": "Measure a simulated satellite tube, and write a report.",
+        "init": "Write a commented plan.toml and rig.toml to start from.",
+    },
+    "Measure an amplifier": {
+        "check": "List a plan's points and worst-case levels, with RF off.",
+        "run": "Run a plan, judge its limits and write a report.",
+        "report": "Write a run's report again, or compare several runs.",
+    },
+    "Test many units": {
+        "lot": "Report the yield, failures and Cpk of a lot.",
+    },
+    "Set up a rig": {
+        "doctor": "Test the connection to each instrument.",
+        "calibrate": "Measure the rig with a cable in the amplifier's place.",
+        "off": "Turn RF and the supplies off after a crash.",
+        "emulate": "Serve emulated instruments, to rehearse without hardware.",
+    },
+    "Work with recordings": {
+        "info": "Show a recording's rate, length, level and clipping.",
+        "analyze": "Demodulate a recording, and measure EVM, MER and ACPR.",
+        "generate": "Write a waveform file: plain symbols or DVB-S2 frames.",
+    },
+    "Model and predistort": {
+        "fit": "Fit an amplifier model to a recorded input and output.",
+        "apply": "Put a recording through a fitted model.",
+        "export": "Write a predistorter's coefficients as CSV or MAT.",
+    },
+    "Design a satellite link": {
+        "optimize": "Find the link that needs the least saturated power.",
+        "acm": "Tabulate each MODCOD's best back-off, for a link budget.",
+        "constellation": "Show a constellation's points, or compare several.",
+        "design": "Design a constellation, and save it as JSON.",
+        "reproduce": "Repeat published experiments, and compare the results.",
+    },
+}
+COMMANDS = [name for commands in JOBS.values() for name in commands]
+
+
+class _GroupedByJob(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for job, commands in JOBS.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), line) for name, line in commands.items()])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -92,6 +117,7 @@ def _dispatch(args: list[str]) -> None:
 
 def _app(names: list[str]) -> typer.Typer:
     app = typer.Typer(
+        cls=_GroupedByJob,
         add_completion=False,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
@@ -120,7 +146,8 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """A test bench for RF power amplifiers. Start with `ampbench demo`.
+    """A test bench for RF power amplifiers. Start with `ampbench demo`, and see
+    `ampbench COMMAND --help` for a command's options.
 
     Exit status: 0 done; 1 a limit was missed or inconclusive, or nothing locked; 2 bad input;
     3 instrument fault. Add --debug to any command to see the traceback of an error.

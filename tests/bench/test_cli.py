@@ -32,6 +32,18 @@ def test_help_and_version_import_nothing_heavy():
     assert all(f"Usage: ampbench {name}" in out for name in COMMANDS)
 
 
+def test_help_lists_every_command_once_under_its_job(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert main(["--help"]) == 0
+    jobs = {}
+    for section in capsys.readouterr().out.split("Options:")[1].split("\n\n")[1:]:
+        title, *lines = section.splitlines()
+        jobs[title] = [line.split()[0] for line in lines]  # a wrapped line would add a stray word
+    assert sorted(name for names in jobs.values() for name in names) == sorted(COMMANDS)
+    assert {"check", "run"} <= set(jobs["Measure an amplifier:"])
+    assert {"doctor", "calibrate"} <= set(jobs["Set up a rig:"])
+
+
 def test_info(tmp_path, capsys):
     facts = printed(capsys, "info", write_sample(tmp_path, "16.wav"), "--start", 10, "--count", 50)
     assert (facts["sample_rate_hz"], facts["samples"], facts["channels"]) == (1e6, 50, 1)
