@@ -60,7 +60,9 @@ class Supervisor:
             with self._guard.off_on_error():
                 if self.tripped is not None:
                     raise self.tripped
+                self._guard.check_not_inhibited()
                 yield
+                self._guard.check_not_inhibited()
         finally:
             self.turn.release()
 

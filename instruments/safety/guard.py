@@ -50,6 +50,10 @@ class ExcessGainError(AmplifierError):
     """A level was not sent, because excess gain may be drive. A search can go on lower."""
 
 
+class InhibitedError(Exception):
+    """Another thread has turned RF off. It is no fault, and the rig stays open."""
+
+
 @dataclass(frozen=True)
 class Excess:
     """A carrier's gain as read without any correction, and the most that is the amplifier's own."""
@@ -138,6 +142,12 @@ class Guard:
         self._worst: Excess | None = None
         self._may_be_on = False
         self._turning_off = threading.RLock()  # a patrol and its caller share one connection
+        self.inhibited = threading.Event()  # set it before calling `off` from another thread
+
+    def check_not_inhibited(self) -> None:
+        """Keep RF from coming on, and a reading that RF off cut short from being judged."""
+        if self.inhibited.is_set():
+            raise InhibitedError
 
     @property
     def playing(self) -> Route | None:
@@ -275,12 +285,14 @@ class Guard:
 
     def play(self, route: Route, *, input_dbm: float) -> float:
         """Play at a mean input; return the input that the source's read-back gives."""
-        with self.off_on_error():
+        with self.off_on_error(), self._turning_off:
+            self.check_not_inhibited()
             self._check(input_dbm, route)
             self.held_dbm(route, input_dbm, searched=False)
             self._load(route)
             level_dbm = self._source.set_level(level_dbm=input_dbm - route.gain_db)
             self._check(max(level_dbm + route.gain_db, route.lowest_dbm), route)
+            self.check_not_inhibited()  # an upload takes seconds
             if not self._may_be_on:
                 self._may_be_on = True
                 self._source.rf_on()

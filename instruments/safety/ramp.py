@@ -130,6 +130,7 @@ class Ramp:
 
     def judge(self, route: Route, witness: Witness) -> None:
         """Judge one more reading of the level that is playing."""
+        self._guard.check_not_inhibited()
         witnesses = self._with_others(self._carriers[route.frequency_hz], [witness])
         calibrated = self._calibrated(route.frequency_hz)
         self._monitor.judge(route, self.input_dbm, witnesses, calibrated=calibrated)
@@ -165,7 +166,7 @@ class Ramp:
         carrier, ascent = self._carriers[route.frequency_hz], self._ascent
         self.input_dbm = self._guard.play(route, input_dbm=level_dbm)
         main, *others = self._readers(route)
-        first = main.read(route, self.input_dbm)
+        first = self._read(main, route)
         self.witnesses = [first]
         for reader in others:
             known = carrier.comparisons.get((main.name, reader.name))
@@ -185,6 +186,11 @@ class Ramp:
             self._count_excess(route, carrier, witnesses)
         self._inspect()
 
+    def _read(self, reader: PowerReader, route: Route) -> Witness:
+        witness = reader.read(route, self.input_dbm)
+        self._guard.check_not_inhibited()
+        return witness
+
     def _gain_db(self, route: Route, witness: Witness) -> float:
         """Return the gain at this step, within the pulse if there is one."""
         return witness.within_pulse(route.pulse_db).signal_dbm - route.pulse_db - self.input_dbm
@@ -192,10 +198,10 @@ class Ramp:
     def _confirm(self, route: Route, reader: PowerReader) -> Witness:
         """Return one more instrument's reading, unless it twice contradicts this step's others."""
         agreement, first = self._monitor.agreement, self.witnesses[0]
-        other = reader.read(route, self.input_dbm)
+        other = self._read(reader, route)
         differs = compare_witnesses([*self.witnesses, other], agreement)
         if differs and not self._monitor.accept_disagreement:
-            earlier, other = other, reader.read(route, self.input_dbm)
+            earlier, other = other, self._read(reader, route)
             scattered = abs(other.read_dbm - earlier.read_dbm) > _REPEATS_DB
             if scattered and not other.above_floor(_SETTLED_DB):
                 # Its noise is higher than its floor showed, so this reading is not clear either.

@@ -13,7 +13,7 @@ from ...dsp.metrics.waveform import REGROWTH_SLOT, regrowth, rounded_center_hz, 
 from ...dsp.quantities import Measured
 from ...dsp.waveform import Waveform
 from ..core.drive import Shot
-from ..core.point import Result, Row
+from ..core.point import Result, Row, merged
 from ..core.reading import Reading
 from ..stimuli.stimulus import Stimulus, loop_of, whole_band
 from .settings import AnalysisSettings
@@ -21,16 +21,24 @@ from .settings import AnalysisSettings
 
 def spectrum(settings: AnalysisSettings, reading: Reading, row: Row) -> Result:
     """Return PAPR, ACPR, occupied bandwidth and the amplifier's curves, of the first channel."""
+    return merged(spectrum_alone(settings, reading, row), amplifier_curves(reading, row))
+
+
+def amplifier_curves(reading: Reading, row: Row) -> Result:
+    """Return AM/AM and AM/PM."""
+    shot = reading.shot
+    return Result({}, _overall_curves(shot, reading.stimulus) | _own_curves(shot))
+
+
+def spectrum_alone(settings: AnalysisSettings, reading: Reading, row: Row) -> Result:
+    """Return PAPR, ACPR and occupied bandwidth."""
     rate_hz = whole_band(reading.stimulus).symbol_rate_hz
-    into, out, before, curves = _views(reading.shot, rate_hz)
+    into, out, before = _views(reading.shot, rate_hz)
     channels = settings.acpr_channels(reading.stimulus)
     after, center_hz = output_spectrum(reading), carrier_hz(reading, row)
     figures, traces = waveform_figures(out, after, channels, center_hz, before)
     figures |= _regrowth(settings, reading, center_hz)
-    traces |= _overall_curves(reading.shot, reading.stimulus)
-    return Result(
-        figures | {"input_papr_db": into.papr_db}, out.traces(sent=into) | traces | curves
-    )
+    return Result(figures | {"input_papr_db": into.papr_db}, out.traces(sent=into) | traces)
 
 
 def _regrowth(settings: AnalysisSettings, reading: Reading, center_hz: float) -> Row:
@@ -71,8 +79,8 @@ def _output_spectrum(shot: Shot, symbol_rate_hz: float | None) -> Spectrum:
 
 
 @lru_cache(maxsize=1)
-def _views(shot: Shot, symbol_rate_hz: float | None) -> tuple[Envelope, Envelope, Spectrum, Traces]:
-    """Return the envelopes in and out, the input's spectrum, and the curves."""
+def _views(shot: Shot, symbol_rate_hz: float | None) -> tuple[Envelope, Envelope, Spectrum]:
+    """Return the envelopes in and out, and the input's spectrum."""
     sent, y, rate_hz = shot.sent, shot.capture.samples[0], shot.capture.sample_rate_hz
     sent_sps, sps = (
         symbol_rate_hz and hz / symbol_rate_hz for hz in (sent.sample_rate_hz, rate_hz)
@@ -82,7 +90,12 @@ def _views(shot: Shot, symbol_rate_hz: float | None) -> tuple[Envelope, Envelope
     )
     out = measure_envelope(y, samples_per_symbol=sps, real_carrier=False)
     before = measure_spectrum(sent.samples, sent.sample_rate_hz, cyclic=True, real_carrier=False)
-    return into, out, before, _curves(shot, sent)
+    return into, out, before
+
+
+@lru_cache(maxsize=1)
+def _own_curves(shot: Shot) -> Traces:
+    return _curves(shot, shot.sent)
 
 
 @lru_cache(maxsize=1)

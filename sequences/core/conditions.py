@@ -74,7 +74,7 @@ class OverConditions(Procedure):
                 "supply_v one value each."
             )
         self._settings, self._parts = settings, [first, *(another() for _ in settings[1:])]
-        self.figures, self.headline = first.figures, first.headline
+        self.settings, self.figures, self.headline = first.settings, first.figures, first.headline
         self.labels = (*settings[0], *first.labels)
         self.summary_figures, self.grouped_by = first.summary_figures, first.grouped_by
         self.implied_limits, self.aims, self.needs = first.implied_limits, first.aims, first.needs

@@ -52,6 +52,7 @@ class Procedure(ABC):
     # Whether it shares out each point's work by itself. It is then given the run's `executor`.
     spreads = False
     executor: Executor | None = None
+    settings: Any = None
 
     def __init__(self, settings: Any, file: SettingsFile) -> None:
         """Check the settings, and load each file that they name through `file.find`."""

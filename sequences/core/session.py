@@ -161,13 +161,18 @@ class Session:
         sent, input_dbm = first.shot.sent, first.shot.input_dbm
         self.rig.play(sent, input_dbm=input_dbm, frequency_hz=measurement.frequency_hz)
         self.rig.wait(max(since_s + at_s - time.monotonic(), 0))
-        self.rig.reseed([*measurement.seed, round(1e6 * at_s)])
+        return replace(self.again(point, first, round(1e6 * at_s)), held=at_s > 0)
+
+    def again(self, point: Point, first: Reading, number: int) -> Reading:
+        """Read at an earlier reading's input. On a simulator, each `number` has its own noise."""
+        measurement: Measurement = point.detail
+        self.rig.reseed([*measurement.seed, number])
         with range_warnings():  # the first reading has them
-            shot = shoot(self.rig, sent, input_dbm, measurement.frequency_hz)
+            shot = shoot(self.rig, first.shot.sent, first.shot.input_dbm, measurement.frequency_hz)
             shot = replace(shot, why_short=first.shot.why_short)
             dc_power_w, conditions = self.rig.read_conditions()
         notes = merged(first.notes, Result(conditions))
-        return replace(first, shot=shot, dc_power_w=dc_power_w, notes=notes, held=at_s > 0)
+        return replace(first, shot=shot, dc_power_w=dc_power_w, notes=notes)
 
     def _predistorted(self, point: Point) -> Predistorted:
         measurement: Measurement = point.detail

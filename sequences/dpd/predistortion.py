@@ -184,25 +184,31 @@ class Trained:
     def planned(self, measurement: Measurement, *, searched: bool) -> Waveform:
         return shaped(_signal(measurement), None, self.rule.papr_db)
 
-    def applied(self, measurement: Measurement) -> Predistorted:
-        signal, drive = _signal(measurement), measurement.drive
-        task = TrainingTask(self.rig, signal, self.rule, self.esn0_db, self.taps, self.twin)
-        task.carrier_esn0_db = self.carrier_esn0_db
+    def training(self, measurement: Measurement) -> Training:
+        """Train for a measurement, unless that has been done."""
         if measurement not in self._done:
-            self._done[measurement] = self.method.train(task, drive)
-        training = self._done[measurement]
+            signal = _signal(measurement)
+            task = TrainingTask(self.rig, signal, self.rule, self.esn0_db, self.taps, self.twin)
+            task.carrier_esn0_db = self.carrier_esn0_db
+            self._done[measurement] = self.method.train(task, measurement.drive)
+        return self._done[measurement]
+
+    def applied(self, measurement: Measurement) -> Predistorted:
+        signal, training = _signal(measurement), self.training(measurement)
+        probe = Probe(self.rig, signal.settings.frequency_hz)
         whole = shaped(signal, training.predistorter, self.rule.papr_db)
-        sent = playable(task.probe, training.predistorter, whole, training.input_dbm)
-        stated = drive.target_dbm(self.rig) is None
-        if training.predistorter and stated and not task.probe.allows(sent, training.input_dbm):
+        sent = playable(probe, training.predistorter, whole, training.input_dbm)
+        stated = measurement.drive.target_dbm(self.rig) is None
+        if training.predistorter and stated and not probe.allows(sent, training.input_dbm):
             training = replace(training, predistorter=None, outcome="rating")
             sent = whole = shaped(signal, None, self.rule.papr_db)
         notes = _notes(training.predistorter, cut=sent is not whole)
         notes = merged(notes, _crest_notes(signal, self.rule.papr_db))
-        return Predistorted(sent, merged(notes, _training_notes(training)))
+        return Predistorted(sent, merged(notes, training_notes(training)))
 
 
-def _training_notes(training: Training) -> Result:
+def training_notes(training: Training) -> Result:
+    """Return what a row and its report keep of a training."""
     warnings = [training.warning] if training.warning else []
     notes = Result({"training": training.outcome}, training.traces(), warnings=warnings)
     if training.twin is None:

@@ -62,6 +62,7 @@ class Soak(Procedure):
     overlaps = False  # a row that cannot be stored must stop RF now, not an interval later
 
     def __init__(self, settings: SoakSettings, file: SettingsFile) -> None:
+        super().__init__(settings, file)
         self._soak, self._grid = settings.soak, SignalGrid(settings, file)
         self.figures = (*self._grid.figures, *figure_keys("soak"))
         self.implied_limits = settings.implied_limits()

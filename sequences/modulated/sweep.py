@@ -18,6 +18,7 @@ class Sweep(Procedure):
     labels = LABELS
 
     def __init__(self, settings: SweepSettings, file: SettingsFile) -> None:
+        super().__init__(settings, file)
         self._grid = SignalGrid(settings, file)
         self.figures, self.implied_limits = self._grid.figures, settings.implied_limits()
         self.headline = ("ibo_db", "obo_db", "evm_rms_pct", "mer_db", "ber", "acpr_db")

@@ -60,6 +60,7 @@ class TotalDegradation(Procedure):
     summary_figures = figure_keys("degradation_summary")
 
     def __init__(self, settings: SweepSettings, file: SettingsFile) -> None:
+        super().__init__(settings, file)
         self._grid = grid = SignalGrid(settings, file)
         grid.combinations = [_with_named_rate(each) for each in grid.combinations]
         self.figures = (*grid.figures, *figure_keys("degradation"))
