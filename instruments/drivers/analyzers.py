@@ -18,7 +18,7 @@ from ..safety.timeouts import call_bounded
 from .driver import LinkError
 from .generators import FLAT_SHARE, SLOW, WidebandSettings
 from .receiving import Ranging, raw_count, resampled
-from .visa import Dialect, RefusedError, Scpi, VisaDriver, mode_set_by
+from .visa import Dialect, RefusedError, Scpi, VisaDriver, joined, mode_set_by, setting
 
 _SAMPLES_PER_TIMEOUT = 5e5
 _PRESELECTED_SPAN_HZ = 25e6  # a judgement: about half the width of a YIG filter
@@ -51,6 +51,7 @@ class _Analyzer(VisaDriver):
         super().open()
         self._ranging = Ranging(*self._ranges_db)
         with self.connection() as link:
+            link.forget()
             self._set_up(link, reset=self.settings.reset)
             self._set_range(link, self._ranging.high_db)
             mode_set_by[self.settings.address] = link
@@ -119,6 +120,7 @@ class _Analyzer(VisaDriver):
 
         def read(link: Scpi) -> IQ:
             if mode_set_by.get(self.settings.address) is not link:
+                link.forget()
                 self._set_up(link, reset=False)
                 mode_set_by[self.settings.address] = link
             self._check_preselector(link, tuned_hz, self.limits.usable_hz(sample_rate_hz))
@@ -131,13 +133,16 @@ class _Analyzer(VisaDriver):
                 return self._take(link, length, patience)
 
             raw = self._ranging.take(take, link.name)
+            # Either may have been changed at the panel, which a new connection puts right.
             if self._rate_hz < 0.98 * asked_hz:
-                raise link.fault(
-                    f"samples at {hz(self._rate_hz)}, not {hz(asked_hz)}. Set the receiver's "
-                    "bandwidth_hz to that of its option"
+                raise LinkError(
+                    f"{link.name} samples at {hz(self._rate_hz)}, not {hz(asked_hz)}. Set the "
+                    "receiver's bandwidth_hz to that of its option."
                 )
             if raw.size < raw_count(count, self._rate_hz, sample_rate_hz):
-                raise link.fault(f"took only {raw.size} samples of {length}. Use fewer symbols")
+                raise LinkError(
+                    f"{link.name} took only {raw.size} samples of {length}. Use fewer symbols."
+                )
             return raw
 
         raw = self._read_twice(read)
@@ -194,7 +199,8 @@ class KeysightAnalyzer(_Analyzer):
     models = r"N90[0-4]\d[AB]"
     limits = _limits(110e9, 3_190_000)
     _ranges_db = (0, 30, 10)  # every model has steps of 10 dB, and under 10 dB the mixer is bare
-    _dialect = Dialect(queues_events=True)
+    _dialect = Dialect(queues_events=True, joins=True)
+    _duration_s = math.nan  # of the next capture
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:
         link.send(":INST:SEL BASIC", patience=SLOW)
@@ -216,25 +222,27 @@ class KeysightAnalyzer(_Analyzer):
             link.choose(":CAL:AUTO", "PART")  # a full alignment outlasts any time-out
 
     def _configure(self, link: Scpi, frequency_hz: float, rate_hz: float, length: int) -> None:
-        link.set(":FREQ:CENT", frequency_hz, tolerance=1)
         try:  # its read-back is not trusted: each capture states its own rate and length
-            link.send(f":WAV:SRAT {rate_hz:.15g}")
+            link.assume(":WAV:SRAT", rate_hz, tolerance=None)
         except RefusedError:
-            link.send(f":WAV:DIF:BAND {rate_hz * FLAT_SHARE:.15g}")
-        link.send(f":WAV:SWE:TIME {length / rate_hz:.15g}")
+            link.assume(":WAV:DIF:BAND", rate_hz * FLAT_SHARE, tolerance=None)
+        self._duration_s = length / rate_hz
+        link.assume(":FREQ:CENT", frequency_hz, tolerance=1)
 
     def _set_range(self, link: Scpi, range_dbm: float) -> None:
-        link.set(":POW:ATT", range_dbm + 10)
+        link.assume(":POW:ATT", range_dbm + 10)
 
     def _take(self, link: Scpi, length: int, patience: float) -> IQ | None:
-        link.send(":INIT:WAV", patience=patience)
-        if int(link.number(":STAT:QUES:INT:COND?")) & (16 | 32):
-            return None
-        link.send(":FORM ASC")  # a float32 would keep only 7 digits of the rate
-        results = link.numbers(":FETC:WAV1?")
+        # The results come as text, since a float32 would keep only 7 digits of the rate.
+        start = joined(setting(":WAV:SWE:TIME", self._duration_s), ":FORM ASC", ":INIT:WAV")
+        link.send_unchecked(start, patience=patience)
+        with link.confirming(":STAT:QUES:INT:COND?", ":FETC:WAV1?", after=start):
+            if int(link.number(":STAT:QUES:INT:COND?")) & (16 | 32):
+                return None
+            results = link.numbers(":FETC:WAV1?")
         if len(results) < 4 or not (results[0] > 0 and results[3] >= 1):
             raise link.fault("has no result for its capture. Check its trigger and display")
-        link.send(":FORM REAL,32")
+        link.send_unchecked(":FORM REAL,32")  # only a block will do for an answer
         samples = self._fetch(link, ":FETC:WAV0?", round(results[3]), milliwatts_per_volt2=10)
         mean_dbm = 10 * math.log10(max(mean_power(samples), 1e-30))
         if not abs(mean_dbm - results[1]) < 0.1:
@@ -252,6 +260,7 @@ class RsAnalyzer(_Analyzer):
     models = r"FS[WV]"
     limits = _limits(90e9, 6_390_000)
     _ranges_db = (-30, 30, 1)
+    _dialect = Dialect(joins=True)
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:
         name = "'IQ Analyzer'"
@@ -273,16 +282,19 @@ class RsAnalyzer(_Analyzer):
         self._bypass_preselector(lambda: link.set("INP:FILT:YIG", False), high_band_hz)
 
     def _configure(self, link: Scpi, frequency_hz: float, rate_hz: float, length: int) -> None:
-        link.set("FREQ:CENT", frequency_hz, tolerance=1)
-        self._rate_hz = link.set("TRAC:IQ:SRAT", rate_hz, tolerance=1e-5 * rate_hz)
-        link.set("TRAC:IQ:RLEN", length)
+        link.assume("FREQ:CENT", frequency_hz, tolerance=1)
+        self._rate_hz = link.assume(
+            "TRAC:IQ:SRAT", rate_hz, tolerance=1e-5 * rate_hz, moves="TRAC:IQ:RLEN"
+        )
+        link.assume("TRAC:IQ:RLEN", length)
 
     def _set_range(self, link: Scpi, range_dbm: float) -> None:
-        link.set("DISP:TRAC:Y:RLEV", range_dbm, tolerance=0.1)
+        link.assume("DISP:TRAC:Y:RLEV", range_dbm, tolerance=0.1)
 
     def _take(self, link: Scpi, length: int, patience: float) -> IQ | None:
-        link.send("INIT:IMM", patience=patience)
-        status = int(link.number("STAT:QUES:POW:COND?"))
+        link.send_unchecked("INIT:IMM", patience=patience)
+        with link.confirming("STAT:QUES:POW:COND?", after="INIT:IMM"):
+            status = int(link.number("STAT:QUES:POW:COND?"))
         if status & 8:
             raise link.fault(
                 "has disconnected its input to protect it from an overload. Add attenuation, then "

@@ -15,7 +15,7 @@ from ..limits import ROUNDING_DB, Limits, width_hz
 from ..settings import Decibels, Hertz
 from .generator import Generator, looped
 from .transport import is_gpib
-from .visa import Scpi, VisaDriver, VisaSettings
+from .visa import Dialect, Scpi, VisaDriver, VisaSettings, setting
 
 FLAT_SHARE = 0.8  # of a converter's sample rate
 SLOW = 6  # time-outs that a preset or a change of mode may take
@@ -42,6 +42,7 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
 
     settings_model = GeneratorSettings
     calibrated = True
+    _dialect = Dialect(joins=True)
     _output: str
     _uploaded: tuple[Scpi, Waveform, float] | None = None
 
@@ -120,7 +121,7 @@ class KeysightGenerator(_ArbGenerator):
     _output = ":OUTP"
 
     def _tune(self, link: Scpi, frequency_hz: float) -> None:
-        link.set(":FREQ", frequency_hz, tolerance=0.01)
+        link.set(":FREQ", frequency_hz, tolerance=0.01, again=False)
 
     def _upload(self, link: Scpi, loop: Waveform) -> None:
         name = '"WFM1:AMPBENCH"'
@@ -140,10 +141,11 @@ class KeysightGenerator(_ArbGenerator):
         link.set(":RAD:ARB:SCL:RATE", loop.sample_rate_hz, tolerance=0.01)
         link.set(":RAD:ARB:RSC", 70)
         link.set(":RAD:ARB:STAT", True)
-        link.set(":OUTP:MOD", True)
-        link.set(":POW:ALC", False)
-        link.choose(":POW:ALC:SEAR:REF", "RMS")
-        link.send(":POW:ALC:SEAR ON")
+        with link.together(":OUTP:MOD?", ":POW:ALC?", ":POW:ALC:SEAR:REF?", ":POW:ALC:SEAR?"):
+            link.set(":OUTP:MOD", True, again=False)
+            link.set(":POW:ALC", False, again=False)
+            link.choose(":POW:ALC:SEAR:REF", "RMS", again=False)
+            link.set(":POW:ALC:SEAR", True, again=False)
 
     def _set_level(self, link: Scpi, level_dbm: float) -> float:
         return link.set(":POW", _stepped(level_dbm), tolerance=0.02)
@@ -163,7 +165,7 @@ class RsGenerator(_ArbGenerator):
     _crest_db, _cap_dbm = 0.0, math.inf
 
     def _tune(self, link: Scpi, frequency_hz: float) -> None:
-        link.set("SOUR1:FREQ:CW", frequency_hz, tolerance=0.01)
+        link.set("SOUR1:FREQ:CW", frequency_hz, tolerance=0.01, again=False)
 
     def _upload(self, link: Scpi, loop: Waveform) -> None:
         arb, name = "SOUR1:BB:ARB", "'/var/user/ampbench.wv'"
@@ -193,8 +195,10 @@ class RsGenerator(_ArbGenerator):
                 f"has a level limit of {self._cap_dbm:+g} dBm, which would silently cut peaks of "
                 f"{level_dbm + self._crest_db:+.2f} dBm. Lower the level, or raise that limit"
             )
-        actual_dbm = link.set("SOUR1:POW", _stepped(level_dbm), tolerance=0.02)
-        crest_db = link.number("SOUR1:POW:PEP?") - actual_dbm
+        level, peak, stepped_dbm = "SOUR1:POW", "SOUR1:POW:PEP?", _stepped(level_dbm)
+        with link.keeping(setting(level, stepped_dbm), f"{level}?", peak) as reply:
+            actual_dbm = link.agreed(reply, level, stepped_dbm, 0.02)
+            crest_db = link.number(peak) - actual_dbm
         if abs(crest_db - self._crest_db) > 0.1:
             raise link.fault(
                 f"puts the peaks {crest_db:.2f} dB above the mean, not {self._crest_db:.2f} dB. "

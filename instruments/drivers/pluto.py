@@ -322,12 +322,13 @@ class PlutoReceiver(_Pluto):
         length += length % 2
         if length > _BUFFER_SAMPLES:
             raise InputError(f"At {hz(tuning.rate_hz)} the capture overfills a Pluto. Shorten it.")
-        link.set_if_present(chip.RX_LO_OFF, 0)
+        if link.has(chip.RX_LO_OFF):
+            link.choose(chip.RX_LO_OFF, "0")
         lo_hz = self._tune(link, tuning, frequency_hz)  # before the gain, whose table follows it
         link.choose(chip.GAIN_MODE, "manual")
 
         def take(range_db: float) -> IQ | None:
-            link.set(chip.RX_GAIN, round(-range_db))
+            link.keep(chip.RX_GAIN, round(-range_db))
             time.sleep(self.settings.settle_s)
             counts = link.receive(length, tuning.rate_hz)
             clipped = max(np.abs(counts.real).max(), np.abs(counts.imag).max()) >= _RAIL

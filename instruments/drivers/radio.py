@@ -20,6 +20,7 @@ from .driver import LinkError
 from .trace import exchange
 
 MUTED_DB = -89.75
+_NEARLY = 1.1  # a transfer whose wait is this near the usual time-out takes little of either
 _ADVICE = (
     "Install libiio 0.23 to 0.26 (on Debian and Ubuntu: sudo apt install libiio0; elsewhere: "
     "conda install -c conda-forge libiio). The simulator and VISA instruments work without it."
@@ -130,6 +131,7 @@ class Radio:
         self._sdr: Any = None
         self._finalizer: Callable[[], object] = lambda: None
         self._rate_hz: int | None = None
+        self._last_set: tuple[Attribute, float] | None = None  # if nothing was written since
 
     def close(self) -> None:
         """Disconnect, which ends any waveform."""
@@ -179,7 +181,13 @@ class Radio:
         actual = self.number(attribute)
         if abs(actual - value) > tolerance:
             raise self._mismatch(attribute, actual, value)
+        self._last_set = attribute, value
         return actual
+
+    def keep(self, attribute: Attribute, value: float) -> None:
+        """Set a number, unless it was the last thing written and still reads back."""
+        if self._last_set != (attribute, value) or self.number(attribute) != value:
+            self.set(attribute, value)
 
     def choose(self, attribute: Attribute, word: str) -> None:
         """Write a word, unless it is there already, and read it back."""
@@ -281,7 +289,8 @@ class Radio:
     @contextmanager
     def _waiting(self, sdr: Any, wait_s: float, cancel: Callable[[], None]) -> Iterator[None]:
         """Bound a whole transfer: libiio's own time-out starts afresh with every byte."""
-        sdr.ctx.set_timeout(round(wait_s * 1e3))
+        if longer := wait_s > _NEARLY * self._timeout_s:
+            sdr.ctx.set_timeout(round(wait_s * 1e3))
         deadline = threading.Timer(wait_s, cancel)
         deadline.daemon, ends_s = True, time.monotonic() + wait_s
         deadline.start()
@@ -295,7 +304,8 @@ class Radio:
         finally:
             deadline.cancel()
             deadline.join()
-        sdr.ctx.set_timeout(round(self._timeout_s * 1e3))
+        if longer:
+            sdr.ctx.set_timeout(round(self._timeout_s * 1e3))
 
     def _end_self_test(self, test: Attribute, off: str) -> None:
         """The chip can send a tone, a PRBS or what it receives in place of the data."""
@@ -346,6 +356,7 @@ class Radio:
     @contextmanager
     def _command(self, doing: str) -> Iterator[Any]:
         """Yield the radio, for an exchange whose reply is only an acknowledgement."""
+        self._last_set = None
         with self._exchange(doing) as (sdr, log_reply):
             yield sdr
             log_reply("done")

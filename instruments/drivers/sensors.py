@@ -27,7 +27,6 @@ class NrpSettings(VisaSettings):
 class _Sensor(VisaDriver):
     limits = Limits(frequency_hz=(8e3, 110e9), level_dbm=(-60, 20), max_input_dbm=23)
     _set_up_on: Scpi | None = None
-    _tuned_hz: float | None = None
 
     def measure_dbm(self, *, frequency_hz: float) -> float:
         """Return the mean power at the connector, taken after this call; -inf if below noise."""
@@ -36,10 +35,8 @@ class _Sensor(VisaDriver):
         def read(link: Scpi) -> float:
             if self._set_up_on is not link:
                 self._set_up(link)
-                self._set_up_on, self._tuned_hz = link, None
-            if frequency_hz != self._tuned_hz:
-                link.set("SENS:FREQ", frequency_hz, tolerance=1e3 + 1e-6 * frequency_hz)
-                self._tuned_hz = frequency_hz
+                self._set_up_on = link
+            link.assume("SENS:FREQ", frequency_hz, tolerance=1e3 + 1e-6 * frequency_hz)
             watts = self._read_w(link)
             if watts < -1e-5:  # noise is far smaller
                 raise link.fault(f"reads {watts:g}, which cannot be watts. Preset it, and zero it")
@@ -66,7 +63,7 @@ class RsSensor(_Sensor):
 
     settings_model = NrpSettings
     models = r"NRP"
-    _dialect = Dialect(unsupported={r"NRP-?Z": NRP_Z})
+    _dialect = Dialect(unsupported={r"NRP-?Z": NRP_Z}, joins=True)
 
     def _set_up(self, link: Scpi) -> None:
         link.send("*RST", patience=SLOW)
@@ -92,15 +89,15 @@ class RsSensor(_Sensor):
                 fault = link.fault(f"had not measured {wait_s:.3g} s after INIT:IMM. Check it")
                 raise LinkError(str(fault))
             time.sleep(_POLL_S)
-        watts = link.number("FETC?")
-        link.check("FETC?")
-        return watts
+        with link.confirming("FETC?", after="FETC?"):
+            return link.number("FETC?")
 
 
 class KeysightSensor(_Sensor):
     """A U2000, U2020 X-series or U8480 USB sensor."""
 
     models = r"[UL]20\d\d|U848\d"
+    _dialect = Dialect(joins=True)
 
     def _set_up(self, link: Scpi) -> None:
         link.send("SYST:PRES", patience=SLOW)
@@ -110,6 +107,5 @@ class KeysightSensor(_Sensor):
 
     def _read_w(self, link: Scpi) -> float:
         # One query both triggers and fetches. It averages for longer at low power.
-        watts = link.number("READ?", patience=SLOW)
-        link.check("READ?")
-        return watts
+        with link.confirming("READ?", after="READ?", patience=SLOW):
+            return link.number("READ?", patience=SLOW)

@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
@@ -11,7 +12,9 @@ from pydantic import Field
 from ...dsp.errors import InputError
 from ..roles import SupplyReading
 from ..settings import Count
-from .visa import Dialect, RefusedError, Scpi, VisaDriver, VisaSettings
+from .visa import Dialect, RefusedError, Scpi, VisaDriver, VisaSettings, setting
+
+_SELECT = "INST:NSEL"
 
 
 class SupplySettings(VisaSettings):
@@ -101,20 +104,36 @@ class ScpiSupply(VisaDriver):
         """Read one output."""
 
         def read(link: Scpi) -> SupplyReading:
-            self._select(link, channel)
-            volts, amps = link.number("MEAS:VOLT?"), link.number("MEAS:CURR?")
-            tripped = self._model(link).switchable and bool(link.number(self._tripped))
-            return SupplyReading(volts, amps, tripped)
+            queries = ["MEAS:VOLT?", "MEAS:CURR?"]
+            if self._model(link).switchable:
+                queries.append(self._tripped)
+            with self._reading(link, channel, queries):
+                volts, amps, *tripped = map(link.number, queries)
+            return SupplyReading(volts, amps, any(tripped))
 
         return self._read_twice(read)
 
+    @contextmanager
+    def _reading(self, link: Scpi, channel: int, queries: list[str]) -> Iterator[None]:
+        """Ask which output is chosen along with its readings, and choose again if need be."""
+        if self._needs_choosing(link, channel):
+            with link.keeping(setting(_SELECT, channel), f"{_SELECT}?", *queries) as reply:
+                link.agreed(reply, _SELECT, channel)
+                yield
+        else:
+            with link.together(*queries):
+                yield
+
     def _select(self, link: Scpi, channel: int) -> None:
-        """Choose the output every time: the choice is shared with every other controller."""
+        """Choose the output before every change: the choice is shared with other controllers."""
+        if self._needs_choosing(link, channel):
+            link.set(_SELECT, channel)
+
+    def _needs_choosing(self, link: Scpi, channel: int) -> bool:
         outputs = self._model(link).outputs
         if channel not in range(1, outputs + 1):
             raise InputError(f"{link.name} has no output {channel}. Choose 1 to {outputs}.")
-        if outputs > 1:
-            link.set("INST:NSEL", channel)
+        return outputs > 1
 
     def _model(self, link: Scpi) -> SupplyModel:
         """A guess at the number of outputs would set one rail and switch another."""
@@ -178,6 +197,7 @@ class KeysightSupply(ScpiSupply):
     }
     models = f"({'|'.join(_known)})$"
     _switch, _tripped = "OUTP", "CURR:PROT:TRIP?"
+    _dialect = Dialect(joins=True)
 
     def _arm(self, link: Scpi, current_limit_a: float, *, armed: bool) -> None:
         if link.number(self._tripped):

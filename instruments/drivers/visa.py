@@ -1,35 +1,38 @@
-"""SCPI through PyVISA: checked commands, binary blocks and a deadline on every exchange."""
+"""SCPI through PyVISA: checked settings, joined queries and binary blocks.
+
+Two things save exchanges. Queries share a message, as IEEE 488.2 allows. A setting is not sent
+again while it reads back as this connection left it. A setting never shares a message with its
+read-back: SCPI lets an instrument put off a command until the message ends.
+"""
 
 import logging
 import math
 import re
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, NamedTuple
 from weakref import WeakValueDictionary
 
 from pydantic import field_validator
 
 from ...dsp.errors import InputError
 from ..roles import InstrumentError
-from ..safety.timeouts import within
 from ..settings import Text
 from . import transport
 from .driver import DriverSettings, Linked, LinkError
-from .trace import exchange, summary
+from .trace import summary
+from .wire import ERROR_QUERY, Wire
 
 _MAX_ERRORS = 30
 _MAX_BLOCK_BYTES = 1 << 31
 _BYTES_PER_TIMEOUT = 2e6
 _NOT_A_NUMBER = 9.9e37
 
-_ERROR_QUERY = "SYST:ERR?"
 _CLEARED = 1000  # added to the code of a status event once its condition has ended
-
-T = TypeVar("T", str, bytes)
+_ANSWER = re.compile(r'(?:[^;"]|"[^"]*")+')  # a semicolon inside a string parts nothing
 
 
 class RefusedError(InstrumentError):
@@ -65,7 +68,8 @@ class Dialect:
     `separator` stands between a command and its *OPC?. `unsupported` gives the reason for each
     pattern of models that cannot work. With `queues_events`, a positive code in the error queue
     is a change of status, and no refusal. Without `opc` or an `error_queue`, only a read-back
-    shows that a command was taken. Nothing is sent for `pause_s` after a command.
+    shows that a command was taken. Nothing is sent for `pause_s` after a command. One that
+    `joins` answers several queries in one message, with semicolons between the answers.
     """
 
     separator: str = ";"
@@ -74,24 +78,32 @@ class Dialect:
     opc: bool = True
     error_queue: bool = True
     pause_s: float = 0.0
+    joins: bool = False
 
 
-class Scpi:
+class _Made(NamedTuple):
+    """A setting as a connection left it. One that has no read-back has no `reply`."""
+
+    command: str
+    reply: str | None
+
+
+class Scpi(Wire):
     """One connection to an instrument whose identity has been checked.
 
     `patience` multiplies the time-out for a command that is slow by nature.
     """
 
     def __init__(self, settings: VisaSettings, models: str, dialect: Dialect | None = None) -> None:
-        self.closed = False
+        super().__init__(settings.address, settings.visa, settings.timeout_s)
         self._settings, self._models, self._dialect = settings, models, dialect or Dialect()
-        self._stream = transport.is_stream(settings.address)
-        self._resource: Any = None
-        self._identity: dict[str, str] = {}
         self._refused_model = ""
-        self._newline_owed = False
-        self._last_exchange = ""
         self._events_told: set[str] = set()
+        # These end with the connection, as every failure and time-out makes it do.
+        self._made: dict[str, _Made] = {}  # by the query that reads each
+        self._assumed: dict[str, None] = {}  # the queries of `assume`, in their order
+        self._answered: set[str] = set()
+        self._ahead: dict[str, str] = {}  # the answers that `together` holds
 
     def identify(self) -> dict[str, str]:
         """Connect, if that is still to do, and return the four fields of *IDN?."""
@@ -136,11 +148,44 @@ class Scpi:
     def query(self, command: str, *, patience: float = 1) -> str:
         """Return the reply to a query."""
         self.identify()
-        return self._exchange(command, [command.encode("ascii")], self._line, patience)
+        if (reply := self._ahead.get(command)) is None:
+            reply = self._exchange(command, [command.encode("ascii")], self._line, patience)
+            self._answered.add(command)
+        elif command == ERROR_QUERY:  # each asking takes another entry from the queue
+            self._ahead.pop(command, None)
+        else:
+            self._quote(command, reply)
+        return reply
+
+    @contextmanager
+    def together(self, *queries: str, patience: float = 1) -> Iterator[None]:
+        """Ask these in one message, and keep the answers for the block, or until it sets something.
+
+        The block asks for each as usual, and so it works alike where nothing is joined. A query is
+        joined only once it has been answered alone, since an unknown one may end the whole message.
+        """
+        wanted = [q for q in queries if q != ERROR_QUERY or self._dialect.error_queue]
+        wanted = list(dict.fromkeys(wanted))
+        plain = all(query in self._answered and ";" not in query for query in wanted)
+        if len(wanted) < 2 or not (self._dialect.joins and plain):
+            yield
+            return
+        message = joined(*wanted)
+        reply = self._exchange(message, [message.encode("ascii")], self._line, patience)
+        answers = [answer.strip() for answer in _ANSWER.findall(reply)]
+        if len(answers) != len(wanted):  # nothing says which is missing, so none can be used
+            raise self._broken(message, f"it answered {reply!r:.200} to {len(wanted)} queries")
+        self._ahead = dict(zip(wanted, answers, strict=True))
+        try:
+            yield
+        finally:
+            self._ahead = {}
 
     def numbers(self, command: str, *, patience: float = 1) -> list[float]:
         """Return a reply's numbers, with NaN for SCPI's 9.91E37."""
-        reply = self.query(command, patience=patience)
+        return self._numbers_in(self.query(command, patience=patience), command)
+
+    def _numbers_in(self, reply: str, command: str) -> list[float]:
         try:
             words = {"ON": "1", "OFF": "0"}.get(reply.upper(), reply).split(",")
             return [v if abs(v) < _NOT_A_NUMBER else math.nan for v in map(float, words)]
@@ -160,27 +205,105 @@ class Scpi:
         self._complete(command, data, patience + len(data or b"") / _BYTES_PER_TIMEOUT)
         self.check(command)
 
-    def send_unchecked(self, command: str) -> None:
+    def send_unchecked(self, command: str, *, patience: float = 1) -> None:
         """Send a command and wait for it. No old error can then keep us from its read-back."""
         self.identify()
-        self._complete(command, None, 1)
+        self._complete(command, None, patience)
 
-    def set(self, header: str, value: float, *, tolerance: float = 0.0) -> float:
+    def set(
+        self, header: str, value: float, *, tolerance: float = 0.0, again: bool = True
+    ) -> float:
         """Set a number or a switch, with every digit; return the read-back, which must agree."""
-        text = ("OFF", "ON")[value] if isinstance(value, bool) else f"{value:.15g}"
-        self.send(f"{header} {text}")
-        actual = self.number(f"{header}?")
+        reply = self.make(setting(header, value), f"{header}?", again=again)
+        return self.agreed(reply, header, value, tolerance)
+
+    def choose(self, header: str, word: str, *, again: bool = True) -> None:
+        """Set a word, given in its short form, and read it back."""
+        actual = self.make(f"{header} {word}", f"{header}?", again=again)
+        if not actual.strip("'\"").upper().startswith(word.upper()):
+            raise self.fault(f"reads back {actual!r:.40} after {header} {word}. Check its options")
+
+    def agreed(self, reply: str, header: str, value: float, tolerance: float = 0.0) -> float:
+        """Return the number in a read-back, which must be the one that was set."""
+        if math.isnan(actual := self._numbers_in(reply, f"{header}?")[0]):
+            raise self.fault(f"has no value for {header}?. Check its display")
         if abs(actual - value) > tolerance + 1e-12 * abs(value):
             raise self.fault(
-                f"reads back {actual:.15g} after {header} {text}. Check its options and limits"
+                f"reads back {actual:.15g} after {setting(header, value)}. Check its options and "
+                "limits"
             )
         return actual
 
-    def choose(self, header: str, word: str) -> None:
-        """Set a word, given in its short form, and read it back."""
-        self.send(f"{header} {word}")
-        if not (actual := self.query(f"{header}?")).strip("'\"").upper().startswith(word.upper()):
-            raise self.fault(f"reads back {actual!r:.40} after {header} {word}. Check its options")
+    def make(self, command: str, query: str, *, again: bool = True) -> str:
+        """Return a setting's read-back. With `again`, it is sent even if it stands."""
+        if again:
+            self._made.pop(query, None)
+        with self.keeping(command, query) as reply:
+            return reply
+
+    @contextmanager
+    def keeping(self, command: str, query: str, *more: str, checked: bool = True) -> Iterator[str]:
+        """Yield a setting's read-back, having sent it unless it reads as this connection left it.
+
+        `more` are the queries that the block will ask. Unless it is `checked`, the error queue is
+        not read.
+        """
+        made = self._made.get(query)
+        if made and made.command == command:
+            with self.together(query, *more):
+                if (reply := self.query(query)) == made.reply:
+                    yield reply
+                    return
+        self.send_unchecked(command)
+        with self.together(query, *more, *([ERROR_QUERY] if checked else [])):
+            if checked:
+                self.check(command)
+            reply = self.query(query)
+            self._made[query] = _Made(command, reply)
+            yield reply
+
+    def assume(
+        self, header: str, value: float, *, tolerance: float | None = 0.0, moves: str = ""
+    ) -> float:
+        """Set a number, unless this connection has. The reading must then be taken `confirming`.
+
+        With no `tolerance` it has no read-back, and the reading itself must show it. `moves` is
+        the header of a setting that the instrument couples to this one.
+        """
+        command, query = setting(header, value), f"{header}?"
+        if query not in self._made or self._made[query].command != command:
+            self._made.pop(f"{moves}?", None)
+            if tolerance is None:
+                self.send(command)
+                self._made[query] = _Made(command, None)
+            else:
+                self.make(command, query)
+        self._assumed[query] = None
+        if tolerance is None:
+            return value
+        return self.agreed(self._made[query].reply or "", header, value, tolerance)
+
+    @contextmanager
+    def confirming(self, *queries: str, after: str, patience: float = 1) -> Iterator[None]:
+        """Ask these `together` with the error queue, and with each setting that was assumed.
+
+        One that has moved, as at the front panel, spoils the reading. It is a `LinkError`, so that
+        the driver starts again on a connection that assumes nothing.
+        """
+        made = {q: m for q in self._assumed if (m := self._made.get(q)) and m.reply is not None}
+        with self.together(*made, *queries, ERROR_QUERY, patience=patience):
+            for query, (command, was) in made.items():
+                if (reply := self.query(query)) != was:
+                    raise LinkError(
+                        f"{self.name} now reads back {reply!r:.40} for {command}. Leave its panel "
+                        "alone, and see that nothing else controls it."
+                    )
+            yield
+            self.check(after)
+
+    def forget(self) -> None:
+        """Take no setting as known, as after a preset or a change of mode."""
+        self._made.clear()
 
     def block(self, command: str, *, expected_bytes: int = 0, patience: float = 1) -> bytes:
         """Return the bytes of a definite-length block, whether or not a newline follows it."""
@@ -194,9 +317,9 @@ class Scpi:
         """Empty the error queue, and raise if it held anything."""
         errors = []
         for _ in range(_MAX_ERRORS if self._dialect.error_queue else 0):
-            reply = self.query(_ERROR_QUERY)
+            reply = self.query(ERROR_QUERY)
             if not (code := re.match(r"([-+]?\d+)\s*(,|$)", reply)):
-                raise self._broken(_ERROR_QUERY, f"it answered {reply!r:.60}")
+                raise self._broken(ERROR_QUERY, f"it answered {reply!r:.60}")
             if not int(code[1]):
                 break
             if int(code[1]) > 0 and self._dialect.queues_events:
@@ -204,6 +327,7 @@ class Scpi:
             else:
                 errors.append(reply)
         if errors:
+            self.forget()
             raise RefusedError(
                 f"{self.name} refused {after:.80}: {'; '.join(errors[:3])!r:.200}. Check that it "
                 "has the option and the range for this."
@@ -221,49 +345,9 @@ class Scpi:
             self._events_told.add(reply)
             logging.getLogger(__name__).warning("%s reports %.120r.", self.name, reply)
 
-    @property
-    def name(self) -> str:
-        """The instrument, for the start of a message."""
-        return f"The {self._identity.get('model', 'instrument')} at {self._settings.address}"
-
-    def fault(self, what: str) -> InstrumentError:
-        """Return an error that names the instrument, and quotes the last command and its reply."""
-        return InstrumentError(f"{self.name} {what}.{self._last_exchange}")
-
-    def close(self) -> None:
-        """Disconnect. `clear` is never used instead: on a socket it leaves a late reply to come."""
-        self.closed, resource, self._resource = True, self._resource, None
-        if resource is not None:
-            # A session with a dead peer may wait on its farewell.
-            with suppress(Exception):
-                within(resource.close, 0.2)
-
-    def _connect(self) -> None:
-        address, wait_s = self._settings.address, self._settings.timeout_s
-        manager, wait_ms = transport.resource_manager(self._settings.visa), round(wait_s * 1e3)
-
-        def connect() -> str:
-            try:
-                self._resource = manager.open_resource(address, open_timeout=wait_ms)
-            except Exception as error:
-                if cause := transport.opening_fault(address, error):
-                    raise InstrumentError(f"{address} did not open: {cause}.") from error
-                raise
-            if self.closed:
-                self.close()
-            return "done"
-
-        def clear() -> str:
-            self._resource.timeout = wait_ms
-            transport.clear_device(self._resource)
-            return "done"
-
-        self._bounded("the connection", connect, wait_s)
-        if not self._stream:
-            self._bounded("the device clear", clear, wait_s)
-
     def _complete(self, command: str, data: bytes | None, patience: float) -> None:
         """Send a command and *OPC?. A block ends its message, as in the makers' own libraries."""
+        self._ahead = {}
         message, separator = command.encode("ascii"), self._dialect.separator
         if data is not None:
             message += b"#%d%d" % (len(str(len(data))), len(data)) + data
@@ -272,112 +356,36 @@ class Scpi:
         shown = f"{command}{separator}*OPC?"
         if self._dialect.pause_s or not self._dialect.opc:
             self._write(command, message)
+            time.sleep(self._dialect.pause_s)
             if not self._dialect.opc:
                 return
             shown, lines = "*OPC?", [b"*OPC?"]
         if (reply := self._exchange(shown, lines, self._line, patience)) not in ("1", "+1"):
             raise self._broken(shown, f"it answered {reply!r:.60}")
 
-    def _write(self, shown: str, message: bytes) -> None:
-        resource, wait_s = self._resource, self._settings.timeout_s
 
-        def write() -> str:
-            resource.timeout = math.ceil(wait_s * 1e3)
-            resource.write_raw(message + b"\n")
-            return ""
+def setting(header: str, value: float) -> str:
+    """Return the command that sets a number, with every digit, or a switch.
 
-        self._bounded(shown, write, wait_s)
-        time.sleep(self._dialect.pause_s)
+    >>> setting(":FREQ", 2400000123.0), setting(":OUTP", False)
+    (':FREQ 2400000123', ':OUTP OFF')
+    """
+    text = ("OFF", "ON")[value] if isinstance(value, bool) else f"{value:.15g}"
+    return f"{header} {text}"
 
-    def _exchange(
-        self, shown: str, lines: list[bytes], read: Callable[[Any], T], patience: float
-    ) -> T:
-        resource, wait_s = self._resource, self._settings.timeout_s * patience
 
-        def talk() -> T:
-            resource.timeout = math.ceil(wait_s * 1e3)
-            # One write on a socket, since a second would wait on Nagle's algorithm.
-            for message in [b"\n".join(lines)] if self._stream else lines:
-                resource.write_raw(message + b"\n")
-            transport.await_reply(resource, wait_s)
-            return read(resource)
+def joined(first: str, *others: str) -> str:
+    """Return one message. A colon takes each later header back to the root of the command tree.
 
-        return self._bounded(shown, talk, wait_s)
-
-    def _bounded(self, shown: str, action: Callable[[], T], wait_s: float) -> T:
-        if self.closed:
-            raise self._broken(shown, "the connection was closed")
-        with exchange(self._settings.address, shown) as log_reply:
-            try:
-                reply = within(action, wait_s)
-            except InstrumentError:
-                self.close()
-                raise
-            except Exception as error:
-                late = isinstance(error, TimeoutError) or "VI_ERROR_TMO" in str(error)
-                cause = f"no whole answer came in {wait_s:.3g} s" if late else str(error)
-                raise self._broken(shown, cause) from error
-            except BaseException:
-                self.close()
-                raise
-            log_reply(text := reply if isinstance(reply, str) else summary(reply))
-        if shown != _ERROR_QUERY:
-            self._last_exchange = f" (It answered {shown!r:.80} with {text!r:.120}.)"
-        return reply
-
-    def _broken(self, shown: str, cause: str) -> LinkError:
-        self.close()
-        command = shown.replace("\n", " and ")
-        return LinkError(
-            f"{self.name} failed at {command:.80}: {cause}. Check its power, cable, address and "
-            "display, and raise timeout_s if it is only slow."
-        )
-
-    def _line(self, resource: Any) -> str:
-        resource.read_termination = "\n"
-        line: bytes = resource.read_raw() if self._stream else transport.Message(resource).rest()
-        if self._newline_owed and not line.strip():
-            line = resource.read_raw()
-        self._newline_owed = False
-        return line.decode("latin-1").strip()
-
-    def _block(self, resource: Any, *, most_bytes: int) -> bytes:
-        resource.read_termination = None  # or each newline byte in the data would end a read
-        if self._stream:
-            self._newline_owed = True
-            return _read_block(resource.read_bytes, most_bytes)
-        message = transport.Message(resource)
-        data = _read_block(message.read, most_bytes)
-        message.rest()
-        return data
+    >>> joined("MEAS:VOLT?", "MEAS:CURR?", ":OUTP?", "*OPC?")
+    'MEAS:VOLT?;:MEAS:CURR?;:OUTP?;*OPC?'
+    """
+    return ";".join([first, *(one if one[0] in ":*" else f":{one}" for one in others)])
 
 
 # By address, the connection that last set an analyzer's mode. One analyzer may serve as both the
 # IQ receiver and the swept analyzer, and each must then set it up again after the other.
 mode_set_by: WeakValueDictionary[str, Scpi] = WeakValueDictionary()
-
-
-def _read_block(read: Callable[[int], bytes], most_bytes: int) -> bytes:
-    """Read a block by the length in its header."""
-    start = read(1)
-    while start in (b"\r", b"\n"):
-        start = read(1)
-    digits = read(1) if start == b"#" else b""
-    length = b""
-    if digits == b"(":  # R&S writes long blocks as #(length)
-        while len(length) < 20 and (digit := read(1)).isdigit():
-            length += digit
-        length = length if digit == b")" else b""
-    elif digits.isdigit() and int(digits):
-        length = read(int(digits))
-    if not length.isdigit():
-        begun = (start + digits + length).decode("latin-1")
-        raise ValueError(f"its answer begins {begun!r}, and is not a block of stated length")
-    if int(length) > most_bytes:
-        raise ValueError(f"its block claims {int(length)} bytes, far more than was asked for")
-    if len(data := read(int(length))) != int(length):
-        raise ValueError(f"its block has {len(data)} bytes of {int(length)}")
-    return data
 
 
 class VisaDriver(Linked[Scpi]):

@@ -23,6 +23,18 @@ KINDS = {
 _OF_BLOCKS = ("short-block", "trickle", "no-newline")
 
 
+@dataclass(frozen=True)
+class Mishap:
+    """What befalls a message: every command in it, or only the one that `part` counts from 1."""
+
+    kind: str = ""
+    part: int | None = None
+
+    def of(self, part: int) -> str:
+        """Return the kind of fault that one command of the message meets, or "" for none."""
+        return self.kind if self.part in (None, part) else ""
+
+
 @dataclass
 class Fault:
     """One kind of fault, and the exchanges that it waits for."""
@@ -33,6 +45,7 @@ class Fault:
     match: str
     times: float
     delay_s: float
+    part: int | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from io import BufferedReader
 
+from .faults import Mishap
 from .pluto import NAMES, RX, TONES, TX, Key, Pluto, refuse
 from .server import MAX_BLOCK_BYTES, Request
 
@@ -65,7 +66,8 @@ class Iiod:
         if words[0] == "WRITE":
             shown = " ".join([*words[:-1], *data[:24].decode("latin-1").strip("\0").split()])
 
-        def answer(fault: str) -> bytes:
+        def answer(mishap: Mishap) -> bytes:
+            fault = mishap.of(1)
             try:
                 if fault == "refuse" and words[0] != "VERSION":  # which has no error form
                     raise refuse(errno.EIO)

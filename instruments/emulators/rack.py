@@ -165,14 +165,16 @@ class Rack:
         match: str = "",
         times: float = 1,
         delay_s: float = 10.0,
+        part: int | None = None,
     ) -> None:
         """Make an exchange fail: the `at`th from now, or the first after it that fits.
 
         `role` and `match` (a regular expression on the command) narrow the choice. `times` may be
         `math.inf`. `delay_s` is how late a "late" reply comes, and how long a "trickle" lasts.
+        With `part`, "refuse" or "ignore" meets only that command of a line, counted from 1.
         """
         with self._lock:
-            fault = Fault(kind.lower(), len(self.log) + at, role, match, times, delay_s)
+            fault = Fault(kind.lower(), len(self.log) + at, role, match, times, delay_s, part)
             self._faults.waiting.append(fault)
 
     def heal(self) -> None:

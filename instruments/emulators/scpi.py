@@ -14,6 +14,7 @@ from functools import cache
 from io import BufferedReader, BytesIO
 from typing import Any, ClassVar
 
+from .faults import Mishap
 from .server import MAX_BLOCK_BYTES, Request
 from .signal_path import SignalPath
 
@@ -168,7 +169,7 @@ class Instrument:
         stream = BytesIO(message if message.endswith(b"\n") else message + b"\n")
         lines = list(iter(lambda: self._next_line(stream), None))
 
-        def answer(fault: str) -> bytes:
+        def answer(fault: Mishap) -> bytes:
             if not lines:  # it ended inside a block
                 self.errors.append(-161)
             return b"".join(line.answer(fault) for line in lines)
@@ -193,9 +194,10 @@ class Instrument:
         gives_block = bool(re.search(self.block_queries, text, re.IGNORECASE))
         return Request(text, lambda fault: self._answer(text, data, fault), gives_block)
 
-    def _answer(self, text: str, data: bytes, fault: str) -> bytes:
+    def _answer(self, text: str, data: bytes, mishap: Mishap) -> bytes:
         replies = []
-        for header, arguments in _commands(text):
+        for part, (header, arguments) in enumerate(_commands(text), 1):
+            fault = mishap.of(part)
             try:
                 if fault == "refuse" and header != "*OPC?":
                     raise ScpiError(-200)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from io import BufferedReader
 from typing import Protocol
 
-from .faults import Faults
+from .faults import Faults, Mishap
 
 HOST = "127.0.0.1"
 MAX_BLOCK_BYTES = 1 << 28
@@ -19,13 +19,13 @@ _TRICKLE_S = 0.05
 
 @dataclass(frozen=True)
 class Request:
-    """One message. `answer` carries it out, given "refuse", "ignore" or "" for neither.
+    """One message. `answer` carries it out, given the `Mishap` that it meets.
 
     `frame` turns its reply into the bytes that the protocol sends.
     """
 
     text: str
-    answer: Callable[[str], bytes]
+    answer: Callable[[Mishap], bytes]
     gives_block: bool = False
     frame: Callable[[bytes], bytes] = bytes
 
@@ -96,7 +96,7 @@ class Server:
             if kind == "disconnect" or self._role in self._faults.dead:
                 to.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
                 return False
-            reply = request.answer(kind if kind in ("refuse", "ignore") else "")
+            reply = request.answer(Mishap(kind, fault.part if fault else None))
             self._after()
         reply = request.frame(reply.removesuffix(b"\n") if kind == "no-newline" else reply)
         if kind == "short-block":

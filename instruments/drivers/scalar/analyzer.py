@@ -75,6 +75,7 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
 
     def _set_up(self, link: ProfileLink, *, preset: bool) -> None:
         commands = self._commands
+        link.forget()
         if preset:
             self._preset(link, commands)
         for command in commands.mode:
@@ -85,13 +86,13 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
         self._clear_offset(link, commands.offset)
         for fixed in self._setup(commands):
             self._fix(link, fixed)
-        self._made: dict[str, tuple[float, float]] = {}  # by command: the value asked, and got
         mode_set_by[self.settings.address] = link
 
     def _ranged(self, link: ProfileLink, sweep: AnalyzerSweep) -> SweptTrace:
         """Sweep; while that overloads it, sweep again at a higher reference level."""
         while True:
-            self._configure(link, sweep)
+            with link.together(*self._read_backs()):
+                self._configure(link, sweep)
             trace = self._take(link, sweep)
             highest_dbm, cause = float(trace.level_dbm.max()), link.alarm(self._commands.alarms)
             if cause is None and highest_dbm - trace.attenuation_db <= _COMPRESSED_DBM:
@@ -103,6 +104,12 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
                     f"{highest_dbm:+.1f} dBm. Check the losses before it"
                 )
             sweep = replace(sweep, reference_dbm=max(reference_dbm + _RANGE_STEP_DB, highest_dbm))
+
+    def _read_backs(self) -> list[str]:
+        """Return the queries of the numbers that a sweep sets."""
+        commands = self._commands
+        tuning = commands.centre, commands.span, commands.rbw, commands.vbw, commands.points
+        return [one.get for one in (*tuning, commands.reference, commands.attenuation)]
 
     def _configure(self, link: ProfileLink, sweep: AnalyzerSweep) -> None:
         commands, ranges = self._commands, self._ranges
@@ -137,12 +144,8 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
 
     def _make(self, link: ProfileLink, variable: NumberCommand, value: float) -> float:
         """Set a number, unless it still stands as this connection left it; return the read-back."""
-        made = self._made.pop(variable.set, None)
-        if made is None or made[0] != value or link.read(variable) != made[1]:
-            link.send(filled(variable.set, value=value))
-            made = value, link.read(variable)
-        self._made[variable.set] = made
-        return made[1]
+        with link.keeping(filled(variable.set, value=value), variable.get) as reply:
+            return link.finite(variable, reply)
 
     def _confirmed(
         self, link: ProfileLink, variable: NumberCommand, low: float, high: float, asked: float
@@ -159,15 +162,18 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
             return self._confirmed(link, variable, asked - tolerance, asked + tolerance, asked)
 
         rbw_hz = _nearest_rbw_hz(sweep.rbw_hz, ranges)
-        rbw_hz = self._confirmed(link, commands.rbw, rbw_hz / 2, rbw_hz * 2, rbw_hz)
-        self._confirmed(link, commands.vbw, min(rbw_hz, ranges.max_vbw_hz) / 1.2, math.inf, rbw_hz)
-        centre_hz = near(commands.centre, sweep.centre_hz, max(1, rbw_hz / 10))
-        span_hz = near(commands.span, self._span_hz(sweep), 2 + 1e-3 * sweep.span_hz)
-        near(commands.reference, self._reference_dbm(sweep), 0.1)
-        attenuation_db = near(commands.attenuation, _attenuation_db(sweep, ranges), 0.1)
-        points = round(self._confirmed(link, commands.points, 2, 1e6, ranges.points[1]))
-        if not link.holds(commands.continuous):
-            raise LinkError(f"{link.name} has begun to sweep by itself. Leave its panel alone.")
+        with link.together(*self._read_backs(), commands.continuous.get):
+            rbw_hz = self._confirmed(link, commands.rbw, rbw_hz / 2, rbw_hz * 2, rbw_hz)
+            self._confirmed(
+                link, commands.vbw, min(rbw_hz, ranges.max_vbw_hz) / 1.2, math.inf, rbw_hz
+            )
+            centre_hz = near(commands.centre, sweep.centre_hz, max(1, rbw_hz / 10))
+            span_hz = near(commands.span, self._span_hz(sweep), 2 + 1e-3 * sweep.span_hz)
+            near(commands.reference, self._reference_dbm(sweep), 0.1)
+            attenuation_db = near(commands.attenuation, _attenuation_db(sweep, ranges), 0.1)
+            points = round(self._confirmed(link, commands.points, 2, 1e6, ranges.points[1]))
+            if not link.holds(commands.continuous):
+                raise LinkError(f"{link.name} has begun to sweep by itself. Leave its panel alone.")
 
         sweep_s = min(_SWEEP_FACTOR * span_hz / rbw_hz**2, _LONGEST_SWEEP_S)
         values = self._swept(link, SLOW + sweep_s / self.settings.timeout_s, points)

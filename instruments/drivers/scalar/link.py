@@ -43,13 +43,17 @@ class ProfileLink(Scpi):
             opc=quirks.opc,
             error_queue=quirks.error_queue,
             pause_s=quirks.pause_s,
+            joins=quirks.compound,
         )
         return None
 
     def read(self, query: Query, channel: int = 1) -> float:
         """Return a query's number, which must be finite."""
-        value = self.parse(query, self.query(filled(query.get, channel=channel)), channel)
-        if not abs(value) < NOT_A_NUMBER:
+        return self.finite(query, self.query(filled(query.get, channel=channel)), channel)
+
+    def finite(self, query: Query, reply: str, channel: int = 1) -> float:
+        """Return the number in a reply, which must be finite."""
+        if not abs(value := self.parse(query, reply, channel)) < NOT_A_NUMBER:
             raise self.fault(f"has no value for {query.get}. Check its display")
         return value
 
@@ -82,8 +86,9 @@ class ProfileLink(Scpi):
         self, variable: NumberCommand, value: float, tolerance: float, channel: int = 1
     ) -> float:
         """Set a number; return the read-back, which must agree."""
-        self.send(command := filled(variable.set, value=value, channel=channel))
-        actual = self.read(variable, channel)
+        command = filled(variable.set, value=value, channel=channel)
+        reply = self.make(command, filled(variable.get, channel=channel))
+        actual = self.finite(variable, reply, channel)
         if abs(actual - value) > tolerance + 1e-12 * abs(value):
             raise self.fault(
                 f"reads back {actual:.15g} after {command}. Check its options and limits"

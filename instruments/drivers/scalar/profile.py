@@ -43,7 +43,7 @@ ClearedOrNone = Annotated[Cleared | None, BeforeValidator(_none)]
 
 
 class Quirks(Settings):
-    """`compound` says that it takes two commands on a line. See `Dialect` for the others."""
+    """`compound` says that it joins commands, and answers, by `;`. See `Dialect` for the others."""
 
     opc: bool = True
     error_queue: bool = True

@@ -64,13 +64,31 @@ class ProfileSupply(ProfileDriver[SupplyCommands, SupplyRanges]):
         def read(link: ProfileLink) -> SupplyReading:
             self._meet(link)
             commands = self._commands
-            self._select(link, channel)
-            volts = link.read(commands.measure_voltage, channel)
-            amps = link.read(commands.measure_current, channel)
-            link.check_alarms(commands.alarms, channel)
-            return SupplyReading(volts, amps, self._tripped(link, channel))
+            with self._reading(link, channel):
+                volts = link.read(commands.measure_voltage, channel)
+                amps = link.read(commands.measure_current, channel)
+                link.check_alarms(commands.alarms, channel)
+                return SupplyReading(volts, amps, self._tripped(link, channel))
 
         return self._read_twice(read)
+
+    @contextmanager
+    def _reading(self, link: ProfileLink, channel: int) -> Iterator[None]:
+        """Ask which output is chosen along with its readings, and choose again if need be."""
+        self._output(link, channel)
+        commands = self._commands
+        alarms = [alarm for alarm in commands.alarms if not alarm.optional]
+        asked = commands.measure_voltage, commands.measure_current, *alarms, commands.tripped
+        queries = [filled(one.get, channel=channel) for one in asked if one]
+        if (select := commands.select) is None:
+            with link.together(*queries):
+                yield
+            return
+        command = filled(select.set, value=channel, channel=channel)
+        with link.keeping(command, filled(select.get, channel=1), *queries, checked=False) as reply:
+            if link.finite(select, reply) != channel:
+                raise link.fault(f"did not select output {channel}. Check its display")
+            yield
 
     def _switch_on(self, channel: int, voltage_v: float, limit_a: float, *, armed: bool) -> None:
         with self._met() as link:
@@ -155,7 +173,7 @@ class ProfileSupply(ProfileDriver[SupplyCommands, SupplyRanges]):
         return self._ranges.outputs[channel - 1]
 
     def _select(self, link: ProfileLink, channel: int) -> None:
-        """Choose the output every time: the choice is shared with every other controller."""
+        """Choose the output before every change: the choice is shared with other controllers."""
         self._output(link, channel)
         if select := self._commands.select:
             link.send_unchecked(filled(select.set, value=channel, channel=channel))
