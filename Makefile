@@ -30,6 +30,7 @@ trials: .venv/installed-dev
 benchmark: .venv/installed-dev
 	$(BIN)/pip install -q --disable-pip-version-check komm
 	$(BIN)/python tests/speed/benchmark.py
+	$(BIN)/python tests/speed/exchanges.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

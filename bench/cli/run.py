@@ -72,7 +72,8 @@ def carry_out(job: "Run", *, json: bool) -> None:
         late = [*job.record["warnings"], *job.notes]
         warn(*(text for text in late if text not in [*early, job.stopped]))
         if json:
-            shown = {key: job.record[key] for key in ("verdict", "simulated", "limits", "summary")}
+            keys = ("verdict", "simulated", "limits", "summary", "timing")
+            shown = {key: job.record[key] for key in keys}
             folder = job.folder and job.folder.path
             print_json(shown | {"warnings": late, "rows": job.rows, "folder": folder})
         else:
@@ -118,6 +119,8 @@ def _measure(job: "Run") -> None:
 
 
 def _print_run(job: "Run") -> None:
+    from ..runs.timing import timing_line
+
     record, plan = job.record, job.plan
     print(printable(record["title"] + " (simulated)" * record["simulated"]))
     if not plan.steps:
@@ -131,3 +134,5 @@ def _print_run(job: "Run") -> None:
         print(printable("".join(f"  {path}\n" for path in kept if path.exists())), end="")
         if job.stopped and job.rows:
             print("To go on from here, give the same command with --resume.")
+    if record["timing"] and job.rows:
+        print(timing_line(record["timing"]))

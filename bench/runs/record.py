@@ -86,6 +86,7 @@ def new_record(
         "limits": outcomes(plan.limits, [], None),
         "summary": {},
         "warnings": warnings,
+        "timing": None,
     }
 
 

@@ -19,6 +19,7 @@ from ...instruments.rig.rig import Rig
 from ...instruments.roles import InstrumentError
 from ...instruments.safety.guard import AmplifierError
 from ...instruments.settings import error_context
+from ...instruments.stopwatch import Stopwatch, doing
 from ...sequences.core.point import Result, Row
 from ..plain import plain
 from . import schedule
@@ -34,6 +35,7 @@ from .record import (
     rows_in_place,
 )
 from .stored import results_table
+from .timing import timing
 from .workers import check_workers, executor, one_thread
 
 if TYPE_CHECKING:
@@ -72,6 +74,8 @@ class Run:
             self.notes.append(f"{serial} is serial: its points are measured one at a time, here.")
         self._noted: dict[str, list[int]] = {}  # each warning of a point, and its rows
         self._storing, self._ended = threading.Lock(), False
+        self._timed_before = False  # a finished run that is resumed keeps its times
+        self._watch, self._on_workers = Stopwatch(), schedule.Seconds()
         self._held, self._connected = ExitStack(), False
         self._new_folder = out is not None and not os.path.lexists(out)
         if out is not None:
@@ -108,6 +112,8 @@ class Run:
         new |= {key: old.get(key) for key in kept}
         new["finished"] = old.get("finished") if len(self.rows) == len(self.points) else None
         new["resumed"] = old.get("resumed", []) + sitting * (len(self.rows) < len(self.points))
+        if new["finished"] and old.get("timing"):
+            new["timing"], self._timed_before = old["timing"], True
         for index in range(len(self.rows)):
             self._note(index, folder.details(index)["warnings"])
 
@@ -115,10 +121,12 @@ class Run:
         """Measure every point. Whatever stops it, RF goes off first and the rows are kept."""
         with self._held:
             try:
-                if len(self.rows) < len(self.points):
-                    with one_thread(), self._workers() as pool:
-                        self._measure(pool, on_event)
-                self._summarise()
+                with self._watch.running():
+                    if len(self.rows) < len(self.points):
+                        with one_thread(), self._workers() as pool:
+                            self._measure(pool, on_event)
+                    with doing("analysis"):
+                        self._summarise()
             except BaseException as error:
                 cause = str(error) if isinstance(error, Exception) else "It was interrupted."
                 self.record["stopped_by"] = _stopped_by(error)
@@ -143,15 +151,26 @@ class Run:
         if self.folder is None or not self.rows:
             return
         try:
-            from ...reports import write_report
-            from .documents import run_document
+            with self._watch.running(), doing("report"):
+                from ...reports import write_report
+                from .documents import run_document
 
-            write_report(run_document(self.folder), self.folder.path)
+                write_report(run_document(self.folder), self.folder.path)
         except Exception as error:
             self.notes.append(
                 f"The report could not be written ({type(error).__name__}: {error}). The "
                 f"measurements are safe in {self.folder.path}; `ampbench report` tries again."
             )
+        stored = self.record["timing"]
+        self._note_timing()
+        with suppress(InputError), ExitStack() as held:
+            held.callback(self.folder.lock().release)
+            if self.folder.record().get("timing") == stored:  # or another sitting has been here
+                self.folder.write_record(self.record)
+
+    def _note_timing(self) -> None:
+        if not self._timed_before:
+            self.record["timing"] = timing(self._watch, self._on_workers, self.rig.identities())
 
     @contextmanager
     def _workers(self) -> Iterator[Executor | None]:
@@ -167,7 +186,8 @@ class Run:
     def _measure(self, pool: Executor | None, on_event: schedule.OnEvent) -> None:
         plan, rig, first = self.plan, self.rig, len(self.rows)
         if pool and self._portable and rig.about.file and not plan.sequence.spreads:
-            schedule.shared(plan, rig.about.file, self.points, first, pool, on_event, self._keep)
+            file, seconds = rig.about.file, self._on_workers
+            schedule.shared(plan, file, self.points, first, pool, on_event, self._keep, seconds)
             return
         schedule.in_turn(
             plan.sequence, self.points[first:], rig, self._keep, on_event, self._opened
@@ -217,6 +237,7 @@ class Run:
     def _finish(self) -> None:
         with self._storing:
             self._ended = True
+        self._note_timing()
         record, rows = self.record, self.rows
         record["conditions"]["Rig"] |= level_vouchers(self.rig, self.points, rows)
         for warning, indices in self._noted.items():

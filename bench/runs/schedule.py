@@ -20,6 +20,7 @@ from ...instruments.formats.files import reading
 from ...instruments.rig.load import load_rig
 from ...instruments.rig.rig import Rig
 from ...instruments.settings import SettingsFile
+from ...instruments.stopwatch import Stopwatch, doing, start_thread
 from ...sequences.core.point import Point, Result
 from ...sequences.core.procedure import Pending, Procedure
 from ...sequences.core.session import Event, Session
@@ -29,6 +30,7 @@ from .workers import one_thread
 
 Keep = Callable[[Result], None]
 OnEvent = Callable[[Event], object]
+Seconds = dict[str, float]  # by the part of a run that took them
 _MOST_IN_TASK = 16
 _LAST_ANALYSIS_S = 5.0  # how long a stopped run waits for the point that it has in hand
 
@@ -45,18 +47,22 @@ def in_turn(
     behind, session = _Behind(), Session(rig, on_event)
 
     def finish(pending: Pending) -> None:
-        keep(pending())
+        with doing("analysis"):
+            result = pending()
+        keep(result)
 
     try:
         with rig:
             opened()
-            session.read_room_gain(points, sequence.waveform)
+            with doing("acquisition"):
+                session.read_room_gain(points, sequence.waveform)
             for point in points:
                 on_event(Event("begun", point))
                 overlaps = rig.about.hardware and sequence.owner(point).overlaps
                 behind.wait(0 if overlaps else math.inf)
-                session.go_to(point)
-                pending = sequence.acquire(point, session)
+                with doing("acquisition"):
+                    session.go_to(point)
+                    pending = sequence.acquire(point, session)
                 if point is points[-1]:
                     rig.off()
                 behind.wait()
@@ -87,7 +93,7 @@ class _Behind:
             self._done.set()
 
         self._done.clear()
-        threading.Thread(target=work, daemon=True).start()
+        start_thread(work)
 
     def wait(self, seconds: float = math.inf) -> None:
         while seconds > 0 and not self._done.wait(0.1):  # in steps, so that a signal gets through
@@ -151,6 +157,13 @@ def can_travel(*files: SettingsFile) -> bool:
         return False
 
 
+def _timed(job: _Job, start: int, stop: int) -> tuple[list[Result], Exception | None, Seconds]:
+    """Measure some points on a worker, and add where its time went."""
+    with (watch := Stopwatch()).running():
+        results, error = _measure(job, start, stop)
+    return results, error, {**watch.seconds, "other": watch.other_s}
+
+
 def _measure(job: _Job, start: int, stop: int) -> tuple[list[Result], Exception | None]:
     """Return the results of some points, as far as they go, and the error that ended them."""
     if job.version != versions()["ampbench"]:
@@ -182,18 +195,25 @@ def shared(
     pool: Executor,
     on_event: OnEvent,
     keep: Keep,
+    on_workers: Seconds | None = None,
 ) -> None:
-    """Measure a simulator's points from `first` on workers, and keep them in their order."""
+    """Measure a simulator's points from `first` on workers, and keep them in their order.
+
+    The time that they took there is added to `on_workers`.
+    """
+    on_workers = {} if on_workers is None else on_workers
     job = _Job(uuid.uuid4().hex, versions()["ampbench"], _Shipped.of(plan.file), _Shipped.of(rig))
     tasks, ahead = _tasks(points, first, width(pool)), deque[tuple[int, Future[Any]]]()
     try:
         while True:
             while len(ahead) < 4 * width(pool) and (task := next(tasks, None)):
-                ahead.append((task[0], pool.submit(_measure, job, *task)))
+                ahead.append((task[0], pool.submit(_timed, job, *task)))
             if not ahead:
                 return
             on_event(Event("begun", points[ahead[0][0]]))
-            results, error = ahead.popleft()[1].result()
+            with doing("workers"):
+                results, error, seconds = ahead.popleft()[1].result()
+            on_workers |= {part: on_workers.get(part, 0) + s for part, s in seconds.items()}
             for result in results:
                 keep(result)
             if error:

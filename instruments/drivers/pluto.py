@@ -7,7 +7,6 @@ the LO is only moved off the carrier.
 
 import math
 import re
-import time
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -23,6 +22,7 @@ from ..capture import Capture
 from ..limits import ROUNDING_DB, Limits, hz
 from ..roles import InstrumentError
 from ..settings import Count, Decibels, Hertz, Number
+from ..stopwatch import settle
 from . import radio as chip
 from .driver import DriverSettings, Linked
 from .generator import Generator, looped
@@ -329,7 +329,7 @@ class PlutoReceiver(_Pluto):
 
         def take(range_db: float) -> IQ | None:
             link.keep(chip.RX_GAIN, round(-range_db))
-            time.sleep(self.settings.settle_s)
+            settle(self.settings.settle_s)
             counts = link.receive(length, tuning.rate_hz)
             clipped = max(np.abs(counts.real).max(), np.abs(counts.imag).max()) >= _RAIL
             return None if clipped else counts * (10 ** (range_db / 20) / 2048)

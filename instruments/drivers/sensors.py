@@ -8,6 +8,7 @@ from pydantic import Field
 from ...dsp.decibels import to_db
 from ..limits import Limits
 from ..settings import Count, Number
+from ..stopwatch import settle
 from .driver import LinkError
 from .generators import SLOW
 from .transport import NRP_Z
@@ -88,7 +89,7 @@ class RsSensor(_Sensor):
             if time.monotonic() > deadline:
                 fault = link.fault(f"had not measured {wait_s:.3g} s after INIT:IMM. Check it")
                 raise LinkError(str(fault))
-            time.sleep(_POLL_S)
+            settle(_POLL_S)
         with link.confirming("FETC?", after="FETC?"):
             return link.number("FETC?")
 

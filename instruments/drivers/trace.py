@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...dsp.errors import InputError
+from ..stopwatch import doing
 
 _MAGIC = b"# ampbench trace"
 _HEADING = _MAGIC + b", format 1: time, address, > sent or < received or ! failed, seconds, text\n"
@@ -40,8 +41,11 @@ def trace_to(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def exchange(address: str, sent: str) -> Iterator[Callable[[str], None]]:
-    """Log what is sent, and any failure. The block gives the reply to the function yielded."""
+def exchange(address: str, sent: str, count: int = 1) -> Iterator[Callable[[str], None]]:
+    """Log what is sent, and any failure. The block gives the reply to the function yielded.
+
+    It is timed as `count` exchanges with the instrument.
+    """
     start_s = time.perf_counter()
 
     def log(mark: str, text: str) -> None:
@@ -55,7 +59,8 @@ def exchange(address: str, sent: str) -> Iterator[Callable[[str], None]]:
 
     log(">", sent)
     try:
-        yield lambda reply: log("<", reply)
+        with doing(address, exchanges=count):
+            yield lambda reply: log("<", reply)
     except BaseException as error:
         log("!", str(error) or type(error).__name__)
         raise

@@ -8,7 +8,6 @@ read-back: SCPI lets an instrument put off a command until the message ends.
 import logging
 import math
 import re
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from pydantic import field_validator
 from ...dsp.errors import InputError
 from ..roles import InstrumentError
 from ..settings import Text
+from ..stopwatch import settle
 from . import transport
 from .driver import DriverSettings, Linked, LinkError
 from .trace import summary
@@ -356,7 +356,7 @@ class Scpi(Wire):
         shown = f"{command}{separator}*OPC?"
         if self._dialect.pause_s or not self._dialect.opc:
             self._write(command, message)
-            time.sleep(self._dialect.pause_s)
+            settle(self._dialect.pause_s)
             if not self._dialect.opc:
                 return
             shown, lines = "*OPC?", [b"*OPC?"]

@@ -65,9 +65,9 @@ class Wire:
             transport.clear_device(self._resource)
             return "done"
 
-        self._bounded("the connection", connect, wait_s)
+        self._bounded("the connection", connect, wait_s, messages=0)
         if not self._stream:
-            self._bounded("the device clear", clear, wait_s)
+            self._bounded("the device clear", clear, wait_s, messages=0)
 
     def _write(self, shown: str, message: bytes) -> None:
         resource, wait_s = self._resource, self._timeout_s
@@ -92,12 +92,12 @@ class Wire:
             transport.await_reply(resource, wait_s)
             return read(resource)
 
-        return self._bounded(shown, talk, wait_s)
+        return self._bounded(shown, talk, wait_s, messages=len(lines))
 
-    def _bounded(self, shown: str, action: Callable[[], T], wait_s: float) -> T:
+    def _bounded(self, shown: str, action: Callable[[], T], wait_s: float, messages: int = 1) -> T:
         if self.closed:
             raise self._broken(shown, "the connection was closed")
-        with exchange(self._address, shown) as log_reply:
+        with exchange(self._address, shown, messages) as log_reply:
             try:
                 reply = within(action, wait_s)
             except InstrumentError:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from ..safety.guard import Guard
 from ..safety.timeouts import signals_deferred
+from ..stopwatch import doing, start_thread
 from .conditions import Environment
 
 _PATROL_S = 0.5
@@ -26,7 +27,7 @@ class Supervisor:
 
     def start_patrol(self) -> None:
         """Keep watch while the caller is busy with something else, such as an analysis."""
-        threading.Thread(target=self._patrol, daemon=True).start()
+        start_thread(self._patrol)
 
     def inspect(self) -> None:
         """Check now, and stop on a fault."""
@@ -35,7 +36,8 @@ class Supervisor:
 
     def pause(self, seconds: float) -> None:
         """Wait, unless or until the session has ended."""
-        self._leaving.wait(max(seconds, 0))
+        with doing("settling"):
+            self._leaving.wait(max(seconds, 0))
         if self.tripped is not None:
             raise self.tripped
 

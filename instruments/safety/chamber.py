@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -12,6 +13,7 @@ from pydantic import Field, model_validator
 from ...dsp.errors import InputError
 from ..roles import Chamber, InstrumentError
 from ..settings import Number, Settings
+from ..stopwatch import start_thread
 from .guard import WAIT_S, AmplifierError, StillOnError
 from .timeouts import call_bounded
 
@@ -120,7 +122,7 @@ class ChamberControl:
             self._soak(ROOM_C, pause)
         self._held_c = ROOM_C
         if self._timed:
-            threading.Thread(target=self._watch, args=[self._stopped], daemon=True).start()
+            start_thread(partial(self._watch, self._stopped))
 
     def go_to(self, temperature_c: float, pause: Callable[[float], None]) -> None:
         """Reach a temperature and soak there. RF is off, and `pause` keeps watch on the rails."""

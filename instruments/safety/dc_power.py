@@ -11,6 +11,7 @@ from typing import Literal, cast
 
 from ...dsp.errors import InputError
 from ..roles import AdjustableSupply, InstrumentError, Supply, SupplyReading
+from ..stopwatch import settle
 from .guard import WAIT_S, AmplifierError, StillOnError
 from .locks import taking_turn
 from .operator import Ask, ask_at_terminal, at_terminal, confirm
@@ -128,7 +129,7 @@ class DcPower:
             if found.tripped or there or time.monotonic() >= deadline:
                 self._judge(rail, found, settled=False, share=share)
                 return
-            time.sleep(0.05)
+            settle(0.05)
 
     def _move_to(self, supply_v: float | None) -> None:
         """Go to a new condition, with RF off. None is the swept rail's own `voltage_v`.
@@ -227,7 +228,7 @@ class DcPower:
                     f"It is off, but {found}, so the rails before it were left on. If it drains "
                     "slowly, give it a longer delay_s."
                 )
-            time.sleep(0.05)
+            settle(0.05)
 
     def watts(self) -> float | None:
         """Return the power of all the rails, or None without a supply. Stop on a rail's bounds."""
@@ -298,4 +299,4 @@ class DcPower:
 
     def _sleep(self, seconds: float) -> None:
         if self._timed:
-            time.sleep(seconds)
+            settle(seconds)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 
 from ...dsp.errors import InputError
+from ..stopwatch import doing
 
 Ask = Callable[[str], str]
 
@@ -27,5 +28,7 @@ def ask_at_terminal(question: str) -> str:
 
 def confirm(ask: Ask, request: str) -> None:
     """Go on only once the operator says that something is done."""
-    if ask(f"{request} Then type yes, or anything else to stop.").lower() not in ("y", "yes"):
+    with doing("settling"):
+        answer = ask(f"{request} Then type yes, or anything else to stop.")
+    if answer.lower() not in ("y", "yes"):
         raise InputError(f"The operator did not confirm {request!r}. RF was not turned on.")

@@ -10,6 +10,7 @@ from typing import Literal, Protocol
 from ...dsp.twin import RangeWarning
 from ...dsp.waveform import Waveform
 from ...instruments.rig.rig import Rig
+from ...instruments.stopwatch import doing
 from ..stimuli.stimulus import Stimulus, loop_of, whole_band
 from .drive import Drive, drive_to, shoot
 from .point import SILENT, Point, Result, Row, merged
@@ -180,10 +181,12 @@ class Session:
             return Predistorted(loop_of(measurement.stimulus))
         if measurement.predistortion.trains:
             self.on_event(Event("training", point))
-        with range_warnings():  # only those of the measured shot bear on the result
+        part = "training" if measurement.predistortion.trains else "acquisition"
+        with doing(part), range_warnings():  # only those of the measured shot bear on the result
             return measurement.predistortion.applied(measurement)
 
 
+@doing("analysis")
 def analyse(point: Point, reading: Reading) -> Result:
     """Put a reading through its measurement's analyses. The rig may be closed, or busy."""
     measurement: Measurement = point.detail

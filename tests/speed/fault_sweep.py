@@ -4,6 +4,7 @@ python tests/speed/fault_sweep.py [--racks pluto,rs] [--faults stall,dead] [--ev
 
 The vector racks play two levels. The others (support/biased.py) have a GaN amplifier, a chamber,
 and all but two a CW generator and a swept analyzer. They set Idq and measure at two conditions.
+A fault that ends in -part meets one command of a joined line at a time.
 """
 
 import argparse
@@ -17,9 +18,18 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 
 from biased import BIASED_RACKS, biased_run
-from racks import PROTOCOLS, RACKS, short_run
+from racks import PROTOCOLS, RACKS, parts_of, short_run
 
 FAULTS = "disconnect,hangup,refuse,ignore,dead,stall,late,over-current,overload,SIGINT,gate-short"
+FAULTS += ",refuse-part,ignore-part"
+
+
+def places(log, fault, match):
+    """Return each exchange that a fault is tried at, and its aim within the line."""
+    found = [(at, {}) for at in range(1, len(log) + 1)]
+    if fault.endswith("-part"):
+        found = parts_of(log, fault.removesuffix("-part"))
+    return [(at, aim) for at, aim in found if re.search(match, " ".join(log[at - 1]))]
 
 
 def main():
@@ -42,17 +52,16 @@ def main():
             attempt = partial(biased_run, kind)
         clean = attempt()
         same = {"expected": clean.readings, "timeout_s": args.timeout_s}
-        places = [
-            at
-            for at, exchange in enumerate(clean.log, 1)
-            if re.search(args.match, " ".join(exchange))
-        ]
         assert clean.error is None and not clean.broken, clean
         for n, fault in enumerate(faults := args.faults.split(",")):
             if fault == "gate-short" and not kind.startswith("gan"):
                 continue
             first = n * args.every // len(faults)  # so that each fault tries other exchanges
-            runs = {at: attempt(fault, at, **same) for at in places[first :: args.every]}
+            plain = fault.removesuffix("-part")
+            runs = {
+                (at, aim.get("part")): attempt(plain, at, **same, **aim)
+                for at, aim in places(clean.log, fault, args.match)[first :: args.every]
+            }
             finished = sum(run.error is None for run in runs.values())
             warned = sum(run.rf_on and not run.broken for run in runs.values())
             broken = {at: run for at, run in runs.items() if run.broken}
@@ -61,10 +70,9 @@ def main():
                 f"{warned:>20} {len(broken):>7}",
                 flush=True,
             )
-            for at, run in broken.items():
-                print(
-                    f"  {at} {run.log[at - 1 : at]}: {run.broken}; {run.error!r:.300}", flush=True
-                )
+            for (at, part), run in broken.items():
+                where = f"{at} {run.log[at - 1 : at]}" + (f" part {part}" if part else "")
+                print(f"  {where}: {run.broken}; {run.error!r:.300}", flush=True)
             failures += len(broken)
     return int(failures > 0)
 

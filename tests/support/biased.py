@@ -139,7 +139,7 @@ def _measure(rig_tables, readings, *, switched):
             readings += [row["idq_a"] * 5, row.get("drain_v", 0), row["chamber_c"] / 20]
 
 
-def biased_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0):
+def biased_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, **aim):
     """Take over from a killed run, set Idq, measure at two conditions, and switch off."""
     readings, error, switched = [], None, kind != "siglent"
     with gan_rack(kind, dirty=True) as (rack, rig, states):
@@ -151,7 +151,7 @@ def biased_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0):
         elif fault == "gate-short":
             rack._faults.log = _Striking(at, rack.short_gate)
         elif fault:
-            rack.inject(fault, at=at, delay_s=1.5 * timeout_s)
+            rack.inject(fault, at=at, delay_s=1.5 * timeout_s, **aim)
         try:
             _measure(rig, readings, switched=switched)
         except (Exception, KeyboardInterrupt) as caught:

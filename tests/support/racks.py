@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 import signal
 import socket
 import subprocess
@@ -191,16 +192,19 @@ def _by_command(rack, rig_tables, readings):
 
 
 def short_run(
-    kind, fault=None, at=1, *, expected=None, timeout_s=5.0, command=False, protocol="socket"
+    kind, fault=None, at=1, *, expected=None, timeout_s=5.0, command=False, protocol="socket", **aim
 ):
-    """Switch on, measure two levels, and switch off: from Python, or by the `command`."""
+    """Switch on, measure two levels, and switch off: from Python, or by the `command`.
+
+    `aim` has more arguments of `Rack.inject`.
+    """
     readings, error = [], None
     with Rack(kind, powered=False, dirty=True, protocol=protocol) as rack:
         rig = tables(rack, timeout_s=timeout_s, switched=True, amplifier={"ramp_step_db": 6})
         if fault == "SIGINT":
             rack._faults.log = _Interrupting(at)
         elif fault:
-            rack.inject(fault, at=at, delay_s=1.5 * timeout_s)
+            rack.inject(fault, at=at, delay_s=1.5 * timeout_s, **aim)
         try:
             (_by_command if command else _by_rig)(rack, rig, readings)
         except (Exception, KeyboardInterrupt) as caught:
@@ -222,6 +226,16 @@ def short_run(
         }
         broken = [promise for promise, kept in promises.items() if not kept]
         return Outcome(list(rack.log), readings, error, rack.rf_on, broken)
+
+
+def parts_of(log, fault):
+    """Yield the exchange and the aim of each command in a joined line that this fault can meet."""
+    for at, (role, line) in enumerate(log, 1):
+        commands = line.split(";")
+        if len([command for command in commands if command != "*OPC?"]) > 1:
+            for part, command in enumerate(commands, 1):
+                if command != "*OPC?" and (fault == "refuse" or "?" not in command):
+                    yield at, {"role": role, "match": re.escape(line), "part": part}
 
 
 def rig_file(folder, rack, *changes):

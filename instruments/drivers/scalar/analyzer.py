@@ -12,6 +12,7 @@ from ....dsp.arrays import Reals
 from ....dsp.errors import InputError
 from ...limits import Limits, hz
 from ...roles import AnalyzerSweep, SweptTrace
+from ...stopwatch import settle
 from ..driver import LinkError
 from ..generators import SLOW
 from ..visa import RefusedError, mode_set_by
@@ -196,7 +197,7 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
                 break
             if waited_s > patience * self.settings.timeout_s:
                 raise link.fault(f"still sweeps after {waited_s:.3g} s. Check its trigger")
-            time.sleep(_POLL_S)
+            settle(_POLL_S)
         query = commands.trace.get[self._trace_query]
         try:
             values = _numbers(

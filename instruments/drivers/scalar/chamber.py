@@ -7,6 +7,7 @@ from pydantic import Field
 
 from ....dsp.errors import InputError
 from ...settings import Count, Number
+from ...stopwatch import settle
 from ..driver import LinkError
 from ..visa import VisaSettings
 from .commands import Query, filled
@@ -124,4 +125,4 @@ class ProfileChamber(ProfileDriver[ChamberCommands, ModelRanges]):
                     "and that it runs no program of its own"
                 )
             before_c = active_c
-            time.sleep(_POLL_S)
+            settle(_POLL_S)
