@@ -20,6 +20,7 @@ from .driver import LinkError
 from .trace import exchange
 
 MUTED_DB = -89.75
+_FREED_S = 2.0  # a judgement: after this, a busy buffer is taken to be another program's
 _NEARLY = 1.1  # a transfer whose wait is this near the usual time-out takes little of either
 _ADVICE = (
     "Install libiio 0.23 to 0.26 (on Debian and Ubuntu: sudo apt install libiio0; elsewhere: "
@@ -111,6 +112,18 @@ def _cancel(buffer: Any) -> None:
     """End a transfer, from any thread. The buffer then waits for no reply."""
     if buffer:
         buffer.cancel()
+
+
+def _once_free(receive: Callable[[], Any]) -> Any:
+    """The unit frees the buffer of a dropped connection only once it notices the drop."""
+    deadline_s = time.monotonic() + _FREED_S
+    while True:
+        try:
+            return receive()
+        except OSError as error:
+            if error.errno != errno.EBUSY or time.monotonic() > deadline_s:
+                raise
+        time.sleep(_FREED_S / 20)
 
 
 def _release(sdr: Any) -> None:
@@ -279,7 +292,7 @@ class Radio:
         with self._exchange(f"a capture of {count} samples") as (sdr, log_reply):
             with self._waiting(sdr, wait_s, lambda: _cancel(getattr(sdr, "_rxbuf", None))):
                 sdr.rx_buffer_size = count
-                counts: IQ = np.asarray(sdr.rx())
+                counts: IQ = np.asarray(_once_free(sdr.rx))
                 sdr.rx_destroy_buffer()
             log_reply(f"[{counts.size} samples: {' '.join(f'{z:g}' for z in counts[:4])}...]")
         if counts.shape != (count,):

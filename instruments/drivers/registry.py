@@ -76,8 +76,10 @@ def make_driver(
     >>> pluto.limits.max_input_dbm
     2.5
     """
-    names = driver_names(role)
     keys = lower_keys(table) if isinstance(table, Mapping) else {}
+    # Looking through the installed packages is slow, and a built-in name has no need of it.
+    own = list(_BUILT_IN.get(role, ()))
+    names = own if keys.get("driver") in own else driver_names(role)
     file = rig_file or SettingsFile("rig", "", {}, Path.cwd())
     if "profile" in keys:
         named = keys.pop("profile")

@@ -96,6 +96,8 @@ class Server:
             if kind == "disconnect" or self._role in self._faults.dead:
                 to.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
                 return False
+            if kind == "over-current":  # a trip is quicker than any command
+                self._after()
             reply = request.answer(Mishap(kind, fault.part if fault else None))
             self._after()
         reply = request.frame(reply.removesuffix(b"\n") if kind == "no-newline" else reply)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import socket
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +30,21 @@ def playing(kind, waveform, level_dbm=-20, *, receiver=None, frequency_hz=F_HZ, 
         with opened(rack, "source") as source, opened(rack, "receiver", **keys) as analyzer:
             play(source, waveform, level_dbm, frequency_hz)
             yield rack, source, analyzer
+
+
+def impatient(driver, transfer, timeout_s):
+    """Shorten the time-out of one kind of transfer, so that a busy computer fails nothing else."""
+    link = driver._link
+    patient, patient_s = getattr(link, transfer), link._timeout_s
+
+    def hurried(*args, **keys):
+        link._timeout_s = timeout_s
+        try:
+            return patient(*args, **keys)
+        finally:
+            link._timeout_s = patient_s
+
+    setattr(link, transfer, hurried)
 
 
 @pytest.mark.parametrize("kind", RACKS)
@@ -140,8 +156,10 @@ def test_an_overload_is_never_measured(kind):
 @pytest.mark.parametrize("kind", RACKS)
 @pytest.mark.parametrize("fault", ["short-block", "no-newline", "disconnect", "late", "stall"])
 def test_a_receiver_recovers_and_the_next_answer_is_its_own(kind, fault):
-    with playing(kind, tones(33), -10, timeout_s=0.5) as (rack, source, receiver):
+    with playing(kind, tones(33), -10) as (rack, source, receiver):
         take(receiver)
+        if fault != "no-newline":
+            impatient(receiver, "receive" if kind == "pluto" else "block", 0.5)
         rack.inject(fault, match="READBUF|WAV0|DATA:MEM", delay_s=0.8)
         for level_dbm in -10, -13:
             source.set_level(level_dbm=level_dbm)
@@ -228,12 +246,29 @@ def test_one_pluto_cannot_take_both_roles_on_its_usb_interface():
 
 
 def test_a_pluto_is_given_time_to_take_a_long_waveform():
-    with Rack("pluto") as rack, opened(rack, "source", timeout_s=0.5) as source:
+    with Rack("pluto") as rack, opened(rack, "source") as source:
+        rack._servers["source"]._after = lambda: None  # or it would filter the loop meanwhile
+        impatient(source, "play", 0.5)
         source.load(tones(33, count=400_000), frequency_hz=F_HZ)
         source.set_level(level_dbm=-30)
         rack.inject("late", match="WRITEBUF", delay_s=0.7)
         source.rf_on()
         assert rack.faults_fired and rack.rf_on
+
+
+def test_a_pluto_waits_for_the_buffer_of_a_connection_that_is_going():
+    with Rack("pluto") as rack, opened(rack, "receiver") as receiver:
+        port = int(rack.table("source")["address"].rpartition(":")[2])
+        with socket.create_connection(("127.0.0.1", port)) as going:
+            going.sendall(b"OPEN iio:device3 1024 00000003\r\n")
+            assert going.recv(2) == b"0\n"
+
+            def leave():
+                if sum(text.startswith("OPEN") for _, text in rack.log) > 1:
+                    going.close()
+
+            rack._servers["source"]._after = leave
+            assert take(receiver).samples.shape == (1, 1024)
 
 
 def test_without_libiio_the_remedy_is_named(monkeypatch):

@@ -138,7 +138,9 @@ def test_each_command_of_a_capture_may_be_lost_from_its_line():
                 take(receiver, 300)
                 take(receiver, 300)  # by now even a new connection joins its queries
                 source.set_level(level_dbm=level_dbm)
-                rack.inject(kind, part=aim["part"], match="INIT" if "INIT" in aim["match"] else "V1")
+                rack.inject(
+                    kind, part=aim["part"], match="INIT" if "INIT" in aim["match"] else "V1"
+                )
                 try:
                     read_dbm = power_dbm(take(receiver))
                     assert read_dbm == pytest.approx(level_dbm - 1 - PAD_DB, abs=0.05)

@@ -17,12 +17,11 @@ UNLISTED = {"SYST:ERR", "MMEM:DATA"}
 
 @cache
 def listed(package, root):
-    """Return a pattern for each header in the docstrings of one subsystem. Nothing is imported."""
+    """Return each header in the docstrings of one subsystem. Nothing is imported."""
     folder = Path(find_spec(package).submodule_search_locations[0], "Implementations")
     files = [path for top in folder.glob(root) for path in (*top.rglob("*.py"), top)]
     texts = (path.read_text("utf-8") for path in files if path.is_file())
-    headers = {header for text in texts for header in re.findall(r"``([][\w:<>]+)`` \\n", text)}
-    return [pattern(header) for header in headers]
+    return {header for text in texts for header in re.findall(r"``([][\w:<>]+)`` \\n", text)}
 
 
 def pattern(header):
@@ -45,7 +44,9 @@ def known(package, header):
     nodes = re.sub(r"\d", "", header).split(":")
     root = roots.get(":".join(nodes[:2])) or roots.get(nodes[0]) or nodes[0].capitalize()
     header = header.replace("BAND", "BWID")  # SCPI holds them equal, and the package lists one
-    return any(re.fullmatch(one, f":{header}") for one in listed(package, f"{root}*"))
+    last = re.sub(r"\d", "", header).split(":")[-1]
+    likely = (one for one in listed(package, f"{root}*") if last in one.upper())
+    return any(re.fullmatch(pattern(one), f":{header}") for one in likely)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +61,7 @@ def sent():
                     take(analyzer)
     found = {"source": set(), "receiver": set()}
     for role, text in rack.log:
-        found[role] |= {part.split()[0].rstrip("?") for part in text.split(";") if part[0] != "*"}
+        found[role] |= {part.split()[0].strip(":?") for part in text.split(";") if part[0] != "*"}
     return found
 
 

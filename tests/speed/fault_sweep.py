@@ -10,7 +10,6 @@ A fault that ends in -part meets one command of a joined line at a time.
 import argparse
 import logging
 import re
-import signal
 import sys
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 
 from biased import BIASED_RACKS, biased_run
-from racks import PROTOCOLS, RACKS, parts_of, short_run
+from racks import PROTOCOLS, RACKS, no_patrol, parts_of, short_run
 
 FAULTS = "disconnect,hangup,refuse,ignore,dead,stall,late,over-current,overload,SIGINT,gate-short"
 FAULTS += ",refuse-part,ignore-part"
@@ -41,9 +40,11 @@ def main():
     parser.add_argument("--timeout-s", type=float, default=0.3)
     parser.add_argument("--command", action="store_true", help="go through `ampbench run`")
     parser.add_argument("--protocol", choices=PROTOCOLS, default="socket")
+    parser.add_argument("--patrol", action="store_true", help="let it add exchanges of its own")
     args = parser.parse_args()
     logging.disable()
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
+    if not args.patrol:
+        no_patrol().start()
     failures = 0
     print("rack         fault          runs  finished  stopped  RF on, with warning  broken")
     for kind in args.racks.split(","):

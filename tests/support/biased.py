@@ -1,14 +1,12 @@
 """A GaN amplifier on an emulated rack: a short run over bias and temperature, with one fault."""
 
-import signal
 import tempfile
-import threading
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from racks import Outcome, tones
+from racks import Outcome, Striking, interrupting, tones
 
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
@@ -114,18 +112,6 @@ def broken_promises(states, said="", *, switched=True):
     return [promise for promise, kept in promises.items() if not kept]
 
 
-class _Striking(list):
-    """A log that does something at one exchange."""
-
-    def __init__(self, at, strike):
-        self.at, self.strike = at, strike
-
-    def append(self, entry):
-        super().append(entry)
-        if len(self) == self.at:
-            self.strike()
-
-
 def _measure(rig_tables, readings, *, switched):
     with load_rig(rig_tables) as rig:
         for condition in {}, {"temperature_c": WARM_C, "supply_v": LOW_V if switched else None}:
@@ -145,11 +131,11 @@ def biased_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, **aim):
     with gan_rack(kind, dirty=True) as (rack, rig, states):
         for role in rack.instruments:
             rig[role]["timeout_s"] = timeout_s
-        main, left_dbm = threading.main_thread().ident, rack.highest_dbm + 0.1
+        left_dbm = rack.highest_dbm + 0.1
         if fault == "SIGINT":
-            rack._faults.log = _Striking(at, lambda: signal.pthread_kill(main, signal.SIGINT))
+            rack._faults.log = interrupting(at)
         elif fault == "gate-short":
-            rack._faults.log = _Striking(at, rack.short_gate)
+            rack._faults.log = Striking(at, rack.short_gate)
         elif fault:
             rack.inject(fault, at=at, delay_s=1.5 * timeout_s, **aim)
         try:

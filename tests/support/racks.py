@@ -148,16 +148,27 @@ class Outcome:
         return len(self.log)
 
 
-class _Interrupting(list):
-    """A log that sends SIGINT at one exchange."""
+class Striking(list):
+    """A log that does something at one exchange."""
 
-    def __init__(self, at):
-        self.at = at
+    def __init__(self, at, strike):
+        self.at, self.strike = at, strike
 
     def append(self, entry):
         super().append(entry)
         if len(self) == self.at:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            self.strike()
+
+
+def interrupting(at):
+    """Return a log that sends SIGINT at one exchange."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
+    return Striking(at, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
+
+
+def no_patrol():
+    """Keep a run's exchanges in the same order, however busy the computer is."""
+    return patch("ampbench.instruments.rig.supervisor._PATROL_S", 3600)
 
 
 def _by_rig(rack, rig_tables, readings):
@@ -202,7 +213,7 @@ def short_run(
     with Rack(kind, powered=False, dirty=True, protocol=protocol) as rack:
         rig = tables(rack, timeout_s=timeout_s, switched=True, amplifier={"ramp_step_db": 6})
         if fault == "SIGINT":
-            rack._faults.log = _Interrupting(at)
+            rack._faults.log = interrupting(at)
         elif fault:
             rack.inject(fault, at=at, delay_s=1.5 * timeout_s, **aim)
         try:

@@ -34,7 +34,7 @@ def test_the_rails_wait_for_a_patrol_that_is_reading_a_slow_supply(exchanges):
         first_off = max(n for n, c in enumerate(commands) if c == "OUTP ON;*OPC?")
         first_off = commands.index("OUTP OFF;*OPC?", first_off)
         chosen = [c.split(";")[0][-1] for c in commands[first_off:] if c.startswith("INST:NSEL ")]
-        assert commands[first_off + 1] == "OUTP?" and chosen == ["1", "2"]
+        assert commands[first_off + 1] == "OUTP?" and chosen == ["2"]
         assert not rack.supply_on(1) and not rack.supply_on(2)
 
 

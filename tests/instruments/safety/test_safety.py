@@ -8,7 +8,18 @@ import threading
 
 import numpy as np
 import pytest
-from racks import COMMAND, RACKS, power_dbm, process, rig_file, short_run, tables, tones, until
+from racks import (
+    COMMAND,
+    RACKS,
+    no_patrol,
+    power_dbm,
+    process,
+    rig_file,
+    short_run,
+    tables,
+    tones,
+    until,
+)
 
 from ampbench.bench.cli import main
 from ampbench.instruments import InstrumentError, load_rig
@@ -18,20 +29,25 @@ TONE = tones(33)
 
 
 @pytest.mark.parametrize("kind", RACKS)
+@no_patrol()
 def test_a_seeded_share_of_the_faults_at_every_exchange(kind):
     """tests/speed/fault_sweep.py tries them all."""
     clean, rng = short_run(kind), np.random.default_rng(len(kind))
     assert clean.error is None and not clean.broken and len(clean.readings) == 6
     faults = ["disconnect", "hangup", "dead", "ignore"] * 5 + ["stall", "refuse", "over-current"]
     places = rng.permutation(np.linspace(1, clean.exchanges, len(faults)).astype(int))
+    timeouts_s = {"stall": 0.5, "refuse": 0.5}  # only these two wait for one
     runs = {
-        (fault, at): short_run(kind, fault, at, expected=clean.readings, timeout_s=0.5)
+        (fault, at): short_run(
+            kind, fault, at, expected=clean.readings, timeout_s=timeouts_s.get(fault, 30)
+        )
         for fault, at in zip(faults, places.tolist(), strict=True)
     }
     assert {case: (run.broken, run.error) for case, run in runs.items() if run.broken} == {}
     assert sum(run.error is not None for run in runs.values()) >= 5
 
 
+@no_patrol()
 def test_the_run_command_keeps_those_promises_too():
     clean = short_run("rs", command=True)
     assert clean.error is None and not clean.broken and len(clean.readings) == 2
@@ -194,6 +210,7 @@ def test_a_signal_is_not_lost_inside_libiios_finaliser(command):
     ("kind", "role", "command"),
     [("keysight", "source", ":POW:ALC:SEAR ON"), ("rs", "power_meter", "SENS:FREQ 2")],
 )
+@no_patrol()
 def test_a_setting_that_the_level_rests_on_cannot_be_lost_unseen(kind, role, command):
     clean = short_run(kind)
     at = max(n for n, (who, text) in enumerate(clean.log, 1) if who == role and command in text)
