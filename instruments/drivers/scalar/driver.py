@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,7 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from ....dsp.errors import InputError
 from ...limits import Limits
 from ...safety.timeouts import call_bounded
-from ...stopwatch import settle
+from ...stopwatch import doing
 from ..driver import DriverSettings, Linked
 from ..generators import SLOW
 from ..visa import RefusedError, VisaSettings
@@ -120,7 +121,8 @@ class ProfileDriver(Linked[ProfileLink], Generic[C, R]):
         if commands.preset and self.settings.reset:
             with suppress(RefusedError):  # what matters is set, and read back, after it
                 link.send(commands.preset, patience=SLOW)
-            settle(link.profile.quirks.preset_s)
+            with doing("settling"):
+                time.sleep(link.profile.quirks.preset_s)
 
     def _setup(self, commands: PresetCommands) -> list[Fixed]:
         return [one for one in commands.setup if matches(one.models, self.identity["model"])]
