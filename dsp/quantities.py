@@ -32,7 +32,8 @@ class Quantity:
     An `absolute` figure rests on a calibrated level. One with an `interval` has its 95 % bounds
     beside it. `floor` names another figure whose bench floor is this one's too, and `stand_in`
     another whose nearness to its floor decides for this one. At its floor, a `bounded` figure is
-    an upper bound, which can still pass a maximum.
+    an upper bound, which can still pass a maximum. One that follows from levels names its `budget`
+    in sequences/uncertainty/, and has an expanded uncertainty where the rig states the terms.
     """
 
     key: str
@@ -47,6 +48,7 @@ class Quantity:
     bounded: bool = False
     floor: str | None = None
     stand_in: str | None = None
+    budget: str | None = None
 
     @property
     def axis(self) -> str:
@@ -108,6 +110,8 @@ def _looked_up(key: str) -> Quantity:
     if end in ("low", "high") and figure in declared:
         of = declared[figure]
         return replace(of, key=key, label=f"{of.label} {end}", meaning="", interval=False)
+    if key == uncertainty_key(figure) and (of := _looked_up(figure)).budget:
+        return Quantity(key, f"{of.label} ±", "dB" if of.unit.startswith("dB") else of.unit)
     for start, label in (TARGET, "{}, planned"), ("floor_", "{} floor"):
         if key.startswith(start):
             of = _looked_up(key.removeprefix(start))
@@ -161,7 +165,7 @@ def with_prefix(value: float, unit: str = "Hz", digits: int = 10) -> str:
 class Measured:
     """A value with its 95 % interval, the bench's own floor for it, and any reason to doubt it.
 
-    A floor of NaN was looked for, and is too far off to matter.
+    A floor of NaN was looked for, and is too far off to matter. `uncertainty` is at k = 2.
     """
 
     value: Any = None
@@ -169,12 +173,13 @@ class Measured:
     high: float | None = None
     floor: float | None = None
     doubt: str | None = None
+    uncertainty: float | None = None
 
     @classmethod
     def of(cls, row: Mapping[str, Any], key: str) -> "Measured":
         """Return a figure of a stored row."""
         keys = (key, f"{key}_low", f"{key}_high", quantity(key).floor_key, doubt_key(key))
-        return cls(*map(row.get, keys))
+        return cls(*map(row.get, [*keys, uncertainty_key(key)]))
 
     def _flat(self, key: str) -> dict[str, Any]:
         row = {key: self.value}
@@ -184,6 +189,8 @@ class Measured:
             row[quantity(key).floor_key] = self.floor
         if self.doubt:
             row[doubt_key(key)] = self.doubt
+        if self.uncertainty is not None:
+            row[uncertainty_key(key)] = self.uncertainty
         return row
 
 
@@ -196,8 +203,14 @@ def doubt_key(key: str) -> str:
     return f"{key}_doubt"
 
 
+def uncertainty_key(key: str) -> str:
+    return f"{key}_u"
+
+
 def is_annotation(key: str) -> bool:
-    """Say whether a stored key holds another figure's interval, floor or doubt."""
+    """Say whether a stored key holds another figure's interval, floor, doubt or uncertainty."""
+    if key.endswith("_u"):
+        return quantity(key.removesuffix("_u")).budget is not None
     return key.endswith(("_doubt", "_low", "_high")) or key.startswith("floor_")
 
 

@@ -12,11 +12,16 @@ if TYPE_CHECKING:
 __all__ = ["Document", "Point", "report_figures", "write_report"]
 
 
-def write_report(document: Document, folder: str | os.PathLike[str]) -> tuple[Path, Path]:
-    """Write report.html and report.pdf into `folder`, each atomically; return both paths."""
+def write_report(
+    document: Document, folder: str | os.PathLike[str], *, short: bool = False
+) -> tuple[Path, Path]:
+    """Write report.html and report.pdf into `folder`, each atomically; return both paths.
+
+    The `short` form is certificate.html and certificate.pdf.
+    """
     from .output import write  # matplotlib and Typst load slowly, and a Document needs neither
 
-    return write(document, Path(folder))
+    return write(document, Path(folder), short=short)
 
 
 def report_figures(document: Document) -> "dict[str, Figure]":

@@ -9,7 +9,7 @@ from typing import Literal
 
 from matplotlib.axes import Axes
 
-Tone = Literal["plain", "good", "bad", "warn"]
+Tone = Literal["plain", "strong", "good", "bad", "warn"]
 
 
 @dataclass(frozen=True)
@@ -93,4 +93,11 @@ class Figures:
     caption: str = ""
 
 
-Block = Heading | Text | Notice | KeyFigures | Facts | Table | Figures
+@dataclass(frozen=True)
+class Signatures:
+    """For each label, a place for a name, a date and a signature."""
+
+    labels: Sequence[str]
+
+
+Block = Heading | Text | Notice | KeyFigures | Facts | Table | Figures | Signatures

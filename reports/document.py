@@ -40,6 +40,10 @@ class Document:
     `nominal` says that the powers in dBm were never calibrated. `parts` are the steps of a
     datasheet or the runs of a comparison, and one that is `nested` stands inside another's report.
     `unvouched` says that only the rig file stands for the level at the input.
+
+    `decision_rule` is "simple" or "guard-band". `budgets` and `instruments` are as run.json has
+    them, each instrument with its role and certificate. `signing` may hold a company, the bytes of
+    its logo, and the labels of the signatures.
     """
 
     title: str
@@ -58,3 +62,7 @@ class Document:
     parts: Sequence["Document"] = ()
     nested: bool = False
     unvouched: bool = False
+    decision_rule: str = "simple"
+    budgets: Sequence[Mapping[str, Any]] = ()
+    instruments: Sequence[Mapping[str, Any]] = ()
+    signing: Mapping[str, Any] = field(default_factory=dict)

@@ -84,7 +84,19 @@ def row_text(row: Row, key: str) -> str:
     if quantity(key).is_error_ratio and quantity(key).interval and row.get(key) == 0:
         bound = number(Measured.of(row, key).high)
         return f"< {value_text(key, bound)}" if bound else "no errors"
-    return value_text(key, row.get(key))
+    return value_text(key, row.get(key)) + plus_minus(key, Measured.of(row, key).uncertainty)
+
+
+def plus_minus(key: str, uncertainty: Any) -> str:
+    """Write an expanded uncertainty to follow its figure. It never rounds to nothing.
+
+    >>> plus_minus("gain_db", 0.3268), plus_minus("gain_db", 0.002), plus_minus("gain_db", None)
+    (' ± 0.33', ' ± 0.002', '')
+    """
+    if (found := number(uncertainty)) is None:
+        return ""
+    text = value_text(key, found)
+    return f" ± {text if text.strip('0.') else f'{found:.1g}'}"
 
 
 def settings_text(row: Row, keys: Iterable[str]) -> str:

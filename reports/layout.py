@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime
 from typing import Any
 
-from .blocks import Block, Facts, Figures, Heading, KeyFigures, Table
+from .blocks import Block, Facts, Figures, Heading, KeyFigures, Signatures, Table
 from .document import Document
 from .drawing import printable, svg
 from .formatting import shorten
+from .logo import read_logo
 
 FORMAT = "ampbench report 1"
 # With these, a report stays under 10 MB whatever it is of.
@@ -18,7 +19,7 @@ _MOST_WHOLE_TABLES = 4
 
 @dataclass(frozen=True)
 class Layout:
-    """`page` is JSON data. Its figures name their pictures, which are SVG."""
+    """`page` is JSON data. Its figures and its logo name their pictures."""
 
     page: dict[str, Any]
     pictures: dict[str, bytes]
@@ -35,15 +36,22 @@ def lay_out(document: Document, blocks: Sequence[Block]) -> Layout:
     pictures: dict[str, bytes] = {}
     marks = ["Simulated"] * document.simulated + ["Nominal levels"] * document.nominal
     title = document.title.strip() or "Measurement report"
-    page = {
+    page: dict[str, Any] = {
         "format": FORMAT,
         "title": shorten(title, 600),
         "short_title": shorten(title, 75),
         "byline": f"{date_text(document.created)} · ampbench {document.version}",
         "marks": marks,
+        "unit": shorten(document.conditions.get("Test", {}).get("Serial number", ""), 30),
+        "company": shorten(document.signing.get("company") or "", 300),
+        "logo": None,
         "whole_table": document.conditions.get("Source", {}).get("File", "results.csv"),
         "blocks": [_block(block, pictures) for block in reversed(kept)],
     }
+    if content := document.signing.get("logo"):
+        logo = read_logo(content)
+        page["logo"] = {"file": f"logo.{logo.suffix}", "media_type": logo.media_type}
+        pictures[f"logo.{logo.suffix}"] = logo.content
     return Layout(_plain(page), pictures)
 
 
@@ -70,6 +78,8 @@ def _is_empty(block: Block) -> bool:
     match block:
         case Figures(figures=content) | KeyFigures(figures=content) | Table(rows=content):
             return not any(content)
+        case Signatures():
+            return not block.labels
         case Facts():
             return not any(block.groups.values())
     return False

@@ -16,14 +16,18 @@ from ..dsp.errors import InputError
 from .document import Document
 from .layout import Layout, first_rows, lay_out
 from .sections import blocks
+from .sections.certificate import certificate
 
 # Of one table. More would make a page slow to open, and a PDF too thick to read.
 _HTML_CELLS, _PDF_CELLS = 30_000, 1_350
 
 
-def write(document: Document, folder: Path) -> tuple[Path, Path]:
-    layout = lay_out(document, blocks(document))
-    return _save(folder / "report.html", _html(layout)), _save(folder / "report.pdf", _pdf(layout))
+def write(document: Document, folder: Path, *, short: bool = False) -> tuple[Path, Path]:
+    layout = lay_out(document, list(certificate(document)) if short else blocks(document))
+    stem = folder / ("certificate" if short else "report")
+    return _save(stem.with_suffix(".html"), _html(layout)), _save(
+        stem.with_suffix(".pdf"), _pdf(layout)
+    )
 
 
 def _template(name: str) -> str:

@@ -2,6 +2,7 @@
 #let (ink, soft, rule, accent) = ("#1c2530", "#57626e", "#d9dee4", "#0b62a4").map(rgb)
 #let tones = (
   plain: (accent, rgb("#f4f6f8")),
+  strong: (ink, white),
   good: (rgb("#13703c"), rgb("#e7f5ec")),
   bad: (rgb("#b42318"), rgb("#fdecea")),
   warn: (rgb("#8a5700"), rgb("#fef6e3")),
@@ -22,7 +23,7 @@
   footer: context small(grid(
     columns: (1fr, auto),
     column-gutter: 12pt,
-    data.short_title,
+    (data.short_title, data.unit).filter(text => text != "").join(" · "),
     [#data.byline · page #counter(page).display("1 / 1", both: true)],
   )),
 )
@@ -119,6 +120,27 @@
   ))
 }
 
+#let signatures(it) = {
+  let blank(name) = stack(spacing: 3pt, v(22pt), line(length: 100%, stroke: 0.5pt + soft), small(name))
+  let each(label) = (pad(top: 15pt, strong(label)), ..("Name", "Date", "Signature").map(blank))
+  block(breakable: false, grid(
+    columns: (3fr, 4fr, 2fr, 4fr), column-gutter: 12pt, row-gutter: 5pt, ..it.labels.map(each).flatten(),
+  ))
+}
+
+#if data.company != "" or data.logo != none {
+  block(width: 100%, below: 14pt, inset: (bottom: 7pt), stroke: (bottom: 0.5pt + rule), grid(
+    columns: (1fr, auto), column-gutter: 18pt, align: horizon,
+    text(11pt, weight: "bold", data.company),
+    if data.logo != none {
+      context {
+        let size = measure(image(data.logo.file))
+        image(data.logo.file, width: calc.min(55mm, 13mm * (size.width / size.height)), alt: "Logo")
+      }
+    },
+  ))
+}
+
 #text(if data.title.clusters().len() > 90 { 11pt } else { 17pt }, weight: "bold", data.title)
 
 #block(below: 12pt, text(fill: soft, data.byline))
@@ -131,6 +153,7 @@
   Facts: facts,
   Table: rows,
   Figures: figures,
+  Signatures: signatures,
 )
 #for each in data.blocks {
   setters.at(each.type)(each)

@@ -33,6 +33,7 @@ JOBS = {
         "report": "Write a run's report again, or compare several runs.",
     },
     "Test many units": {
+        "station": "Test unit after unit, by scanned serial number.",
         "lot": "Report the yield, failures and Cpk of a lot.",
     },
     "Set up a rig": {

@@ -20,6 +20,7 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
     from ..runs.limits import describe
     from ..runs.plan import load_plan
     from ..runs.record import swept_keys
+    from ..runs.uncertain import expected_budgets
 
     with prints_aside():
         loaded, bench = load_plan(plan), load_rig(rig)
@@ -51,8 +52,10 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
     warn(*warnings)
     calibrated = all(bench.calibrated(point.frequency_hz) for point in points)
     vouched = vouchers(bench, [point.frequency_hz for point in points])
+    budgets = expected_budgets(bench, points)
     if json:
         found = {"points": rows, "ports": ports, "calibrated": calibrated, "warnings": warnings}
+        found["budgets"] = [{"figure": key} | budget for key, budget in budgets.items()]
         print_json({"title": loaded.title, **found, "vouched": vouched and asdict(vouched)})
         return
     for row in (row for row in rows if row["input_dbm"] is not None):
@@ -68,6 +71,11 @@ def check(plan: PlanName, rig: RigName = "dvb-ka", json: Json = False) -> None:
         print()
         for label, text in vouched.conditions(bench.chain).items():
             print(printable(f"{label}: {text}."))
+    for key, budget in budgets.items():
+        total = f"no total, for want of {', '.join(budget['missing'])}"
+        if budget["expanded"] is not None:
+            total = f"± {budget['expanded']:.3f} dB at k = 2, before the run's own scatter"
+        print(printable(f"Uncertainty of {key} at the first point: {total}."))
     if bench.power.switching == "operator":
         print("\nThe run will ask the operator to switch the amplifier, so it needs a terminal.")
     kind = "rig" if bench.about.hardware else "simulated rig"

@@ -68,7 +68,7 @@ def print_rows(rows: "Sequence[Row]", swept: Sequence[str], figures: Sequence[st
 def print_summary(summary: Mapping[str, Any], name: str = "") -> None:
     """Print the figures over all rows: a list for one sweep, and tables for several."""
     from ...dsp.quantities import is_annotation
-    from ..runs.texts import figure_text
+    from ..runs.texts import uncertain_text
 
     for step, own in summary.get("steps", {}).items():
         print_summary(own, step)
@@ -83,11 +83,11 @@ def print_summary(summary: Mapping[str, Any], name: str = "") -> None:
         return
     print(printable(f"\n{name}" if name else ""))
     if len(groups) == 1:
-        print_fields((key, figure_text(key, groups[0][key])) for key in keys)
+        print_fields((key, uncertain_text(groups[0], key)) for key in keys)
         return
     for start in range(0, len(keys), _MOST_COLUMNS):
         shown = keys[start : start + _MOST_COLUMNS]
-        lines = [[n, *(figure_text(k, g.get(k)) for k in shown)] for n, g in enumerate(groups, 1)]
+        lines = [[n, *(uncertain_text(g, k) for k in shown)] for n, g in enumerate(groups, 1)]
         print(end="\n" * bool(start))
         print_table(["", *map(_heading, shown)], lines)
 

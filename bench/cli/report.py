@@ -26,6 +26,9 @@ def report(
     limits: Annotated[
         str | None, typer.Option(metavar="PLAN", help="A cw plan whose limits judge a table.")
     ] = None,
+    short: Annotated[
+        bool, typer.Option("--short", help="Write one run's certificate, in place of its report.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Write a run's report again, lay several runs over each other, or report on a sweep table."""
@@ -34,6 +37,8 @@ def report(
     from ..runs.folder import RunFolder
 
     runs = [path.parent if path.name in ("run.json", "rows.jsonl") else path for path in runs]
+    if short and runs[1:]:
+        raise typer.BadParameter("a certificate is of one run. Name one.", param_hint="--short")
     documents = [_read(path, limits) for path in runs]
     alone = len(runs) == 1 and runs[0].is_dir()
     folder = out or (runs[0] if alone else _new_folder())
@@ -42,7 +47,7 @@ def report(
             f"{folder} is a run, and has a report of its own. Name another.", param_hint="--out"
         )
     document = documents[0] if len(runs) == 1 else comparison(documents, runs)
-    files = list(write_report(document, folder))
+    files = list(write_report(document, folder, short=short))
     if alone and out is None and not (folder / "results.csv").exists():  # as after kill -9
         RunFolder(folder).write_table([dict(point.row) for point in document.points])
     warn(*document.warnings)

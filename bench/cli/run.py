@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from ...sequences.core.session import Event
     from ..runs.runner import Run
 
+_SHOWN = ("verdict", "simulated", "limits", "summary", "decision_rule", "budgets", "timing")
+
 
 def run(
     plan: PlanName,
@@ -67,13 +69,12 @@ def carry_out(job: "Run", *, json: bool) -> None:
     warn(*early)
     try:
         with prints_aside():
-            _measure(job)
+            measure_with_progress(job)
     finally:
         late = [*job.record["warnings"], *job.notes]
         warn(*(text for text in late if text not in [*early, job.stopped]))
         if json:
-            keys = ("verdict", "simulated", "limits", "summary", "timing")
-            shown = {key: job.record[key] for key in keys}
+            shown = {key: job.record[key] for key in _SHOWN}
             folder = job.folder and job.folder.path
             print_json(shown | {"warnings": late, "rows": job.rows, "folder": folder})
         else:
@@ -82,7 +83,8 @@ def carry_out(job: "Run", *, json: bool) -> None:
         raise typer.Exit(Status.NOT_MET)
 
 
-def _measure(job: "Run") -> None:
+def measure_with_progress(job: "Run") -> None:
+    """Measure, and write the report however the run ends."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     from ...instruments.roles import InstrumentError
@@ -130,7 +132,8 @@ def _print_run(job: "Run") -> None:
     print_limits(record["limits"])
     print(f"\nVerdict: {verdict_text(record['verdict'], record['limits'])}")
     if job.folder:
-        kept = [job.folder.path / name for name in ("report.html", "report.pdf", "results.csv")]
+        names = "report.html", "report.pdf", "certificate.pdf", "results.csv"
+        kept = [job.folder.path / name for name in names]
         print(printable("".join(f"  {path}\n" for path in kept if path.exists())), end="")
         if job.stopped and job.rows:
             print("To go on from here, give the same command with --resume.")

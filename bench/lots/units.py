@@ -112,7 +112,7 @@ def _test(path: Path, record: Row, rows: list[Row]) -> UnitTest:
         str(record["serial_number"]).strip() if record["serial_number"] is not None else None,
         datetime.fromisoformat(record["created"]).astimezone(),
         (path / "rows.jsonl").stat().st_mtime_ns,
-        _digest(record["plan"]),
+        _digest(record),
         str(record["title"]),
         "fail" if by_guard else record["verdict"],
         bool(record["simulated"]),
@@ -147,8 +147,12 @@ def _planned(row: Row, key: str, limit: Limit) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _digest(plan: Row | None) -> str:
-    """Return what tells a plan from another: its settings and its files, but not its title."""
-    settings = {key: value for key, value in (plan or {})["settings"].items() if key != "title"}
-    text = json.dumps([settings, sorted((plan or {}).get("sha256", {}).values())], sort_keys=True)
+def _digest(record: Row) -> str:
+    """Return what tells a plan from another: its settings and files, but not how it is headed."""
+    plan = record["plan"] or {}
+    headings = ("title", "report") if record.get("report") else ("title",)
+    settings = {key: value for key, value in plan["settings"].items() if key not in headings}
+    logo = (record.get("report") or {}).get("logo")
+    files = sorted(digest for name, digest in plan.get("sha256", {}).items() if name != logo)
+    text = json.dumps([settings, files], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -71,6 +71,10 @@ def _document(folder: RunFolder, record: Row, rows: list[Row]) -> Document:
         nominal=any(row.get("calibrated") is False for row in rows),
         unvouched=any(row.get("input_vouched") is False for row in rows),
         conditions={"Test": _test(record), **record["conditions"], "Instruments": _rack(record)},
+        instruments=_instruments(record),
+        decision_rule=record.get("decision_rule", "simple"),
+        budgets=record.get("budgets", ()),
+        signing=_signing(folder, record),
         **{key: record[key] for key in ("verdict", "simulated", "created")},
         **{key: record[key] for key in ("swept", "limits", "summary", "warnings")},
     )
@@ -96,6 +100,7 @@ def _test(record: Row) -> dict[str, str]:
     sittings = record["resumed"]
     people = [record["operator"], *(sitting["operator"] for sitting in sittings)]
     shown = {
+        "Customer": (record.get("report") or {}).get("customer"),
         "Serial number": record["serial_number"],
         "Operator": "; ".join(dict.fromkeys(filter(None, people))),
         "Resumed": "; ".join(f"at row {sitting['row']}" for sitting in sittings[:8]),
@@ -112,6 +117,25 @@ def _rack(record: Row) -> dict[str, str]:
 
     found = record["instruments"].items()
     return {role.replace("_", " ").capitalize(): named(one) for role, one in found}
+
+
+def _instruments(record: Row) -> list[Row]:
+    """Return each instrument's identity with its certificate, as of the day that the run ended."""
+    certificates, tested = record.get("certificates", {}), (record["finished"] or record["created"])
+    found = []
+    for role in record["instruments"] | certificates:
+        own = certificates.get(role, {}) | record["instruments"].get(role, {})
+        found.append({"role": role, **own, "overdue": own.get("due", tested) < tested[:10]})
+    return found
+
+
+def _signing(folder: RunFolder, record: Row) -> Row:
+    """Return [report], with the run's own copy of the logo, unless that has been deleted."""
+    signing = dict(record.get("report") or {})
+    if name := signing.pop("logo", None):
+        copy = folder.path / "inputs" / Path(record["plan"]["files"][name]).name
+        signing["logo"] = copy.read_bytes() if copy.is_file() else None
+    return signing
 
 
 def comparison(documents: Sequence[Document], paths: Sequence[Path]) -> Document:

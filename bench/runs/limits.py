@@ -84,7 +84,9 @@ class Limit:
     """Bounds on one figure, in the rows that have the values of `where`.
 
     A `summary` limit is on a figure over many rows, such as P1dB. `step` is a datasheet's. A
-    figure that a search has `aimed` at its bound is judged by its value, not by its interval.
+    figure that a search has `aimed` at its bound is judged by its value, not by its interval. A
+    `guarded` limit has a guard band (ILAC-G8): to pass, a figure that follows from levels must
+    lie inside it by its expanded uncertainty.
     """
 
     key: str
@@ -94,6 +96,7 @@ class Limit:
     summary: bool = False
     step: str | None = None
     aimed: bool = False
+    guarded: bool = False
 
     @classmethod
     def of(cls, key: str, given: LimitSettings, figures: Collection[str]) -> "Limit":
@@ -150,7 +153,22 @@ class Limit:
         if margin < 0:
             under = self.min is not None and measured.value < self.min
             return "fail", "below the minimum" if under else "above the maximum"
+        if self.has_guard_band:
+            return self._with_guard_band(margin, measured.uncertainty)
         return "pass", ""
+
+    @property
+    def has_guard_band(self) -> bool:
+        return self.guarded and not self.aimed and quantity(self.key).budget is not None
+
+    def _with_guard_band(self, margin: float, uncertainty: float | None) -> tuple[str, str]:
+        if uncertainty is None:
+            return "inconclusive", "the guard band needs an uncertainty, and terms are missing"
+        if margin >= uncertainty:
+            return "pass", ""
+        if self.min is not None and self.max is not None and self.max - self.min < 2 * uncertainty:
+            return "fail", "the guard bands overlap, so nothing can pass"
+        return "fail", "inside the limit by less than its uncertainty"
 
     def is_sound(self, row: Row) -> bool:
         """Say whether a row's figure is a measurement of the unit, whatever its verdict."""
@@ -180,6 +198,7 @@ class Limit:
                 "row": None if self.summary else index,
                 "frequency_hz": row.get("frequency_hz"),
                 "floor": Measured.of(row, self.key).floor,
+                "uncertainty": Measured.of(row, self.key).uncertainty,
             }
             for index, row in enumerate(rows)
             if self.covers(row)
@@ -192,7 +211,7 @@ class Limit:
         )
         if not finished and (not found or result["verdict"] == "pass"):
             result |= {"verdict": "inconclusive", "reason": "the run did not finish"}
-        return stated | result | {"rows": len(found)}
+        return stated | result | {"rows": len(found), "guard_band": self.has_guard_band}
 
 
 def outcomes(limits: Iterable[Limit], rows: Sequence[Row], summary: Row | None) -> list[Row]:

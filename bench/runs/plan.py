@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
 
@@ -14,6 +14,7 @@ from ...instruments.formats.files import PathLike
 from ...instruments.rig.rig import Rig
 from ...instruments.settings import (
     Hertz,
+    Name,
     Settings,
     SettingsFile,
     Text,
@@ -38,9 +39,13 @@ from .bounds import unlikely_bounds
 from .coverage import check_read, check_where, is_of_a_rail
 from .limits import Limit, LimitSettings, LimitTable, describe
 from .needs import check_needs
+from .signing import ReportSettings, check_logo
+from .uncertain import guard_band_warnings
 
 PlanSource = PathLike | Mapping[str, Any] | SettingsFile
+DecisionRule = Literal["simple", "guard-band"]
 _LEAST_LIKELY_HZ = 1e3
+_OF_THE_WHOLE = ("title", "store", "decision_rule", "report")
 _Table = Annotated[dict[str, Any], BeforeValidator(lower_keys)]
 
 
@@ -55,6 +60,8 @@ class PlanSettings(Settings):
     sequence: Text = "sweep"
     limits: LimitTable = Field(default={})
     store: StoreSettings = StoreSettings()
+    decision_rule: Name[DecisionRule] = "simple"
+    report: ReportSettings | None = None
 
 
 class DatasheetSettings(PlanSettings, ConditionAxes):
@@ -76,6 +83,8 @@ class Plan:
     limits: list[Limit]
     store_captures: bool
     steps: Mapping[str, "Plan"] = field(default_factory=dict)  # of a datasheet
+    decision_rule: DecisionRule = "simple"
+    report: ReportSettings | None = None
 
     def checked(self, rig: Rig) -> tuple[list[Point], list[str]]:
         """List the points, and what is doubtful short of being wrong.
@@ -128,7 +137,7 @@ class Plan:
                 if not limit.summary and limit.key not in owner.figures:
                     check_read(limit, rig.environment.keys())
         doubts = (unlikely_bounds(quantity(each.key), each.min, each.max) for each in self.limits)
-        return [text for text in doubts if text]
+        return [*filter(None, doubts), *guard_band_warnings(self.limits, points, rig)]
 
 
 def _check_prefixes(waveform: Waveform, frequency_hz: float | None, rig: Rig) -> list[str]:
@@ -190,7 +199,19 @@ def _plan(
     for key, bounds in sequence.implied_limits.items():
         stated.setdefault(key, [LimitSettings(**bounds)])
     limits = [_limit(key, limit, sequence) for key, several in stated.items() for limit in several]
-    return Plan(file, _title(file, settings), kind, sequence, limits, settings.store.captures)
+    plan = Plan(file, _title(file, settings), kind, sequence, limits, settings.store.captures)
+    # A lab's sequence may have a key of either name, and it then keeps its own meaning.
+    ours = {key: getattr(settings, key) for key in ("decision_rule", "report") if key not in own}
+    return _to_be_signed(plan, **ours)
+
+
+def _to_be_signed(
+    plan: Plan, decision_rule: DecisionRule = "simple", report: ReportSettings | None = None
+) -> Plan:
+    if report is not None:
+        check_logo(report, plan.file)
+    limits = [replace(limit, guarded=decision_rule == "guard-band") for limit in plan.limits]
+    return replace(plan, limits=limits, decision_rule=decision_rule, report=report)
 
 
 def _limit(key: str, given: LimitSettings, procedure: Procedure) -> Limit:
@@ -221,13 +242,18 @@ def _datasheet(file: SettingsFile) -> Plan:
             if not name or name.casefold() in map(str.casefold, steps):
                 raise InputError("Another step has this name. Give each its own name.")
             kind, procedure = _procedure(file, table)
-            if procedure is Datasheet or table.keys() & {"title", "store"}:
-                raise InputError("A step takes no title, [store] or steps. Put them at the top.")
+            misplaced = set(_OF_THE_WHOLE) - procedure.settings_model.model_fields.keys()
+            if procedure is Datasheet or table.keys() & misplaced:
+                raise InputError(
+                    "A step takes no title, decision_rule, [store], [report] or steps. Put them at "
+                    "the top."
+                )
             steps[name] = _plan(file, _with_shared(table, settings, procedure), kind, procedure)
     limits = [replace(limit, step=name) for name, step in steps.items() for limit in step.limits]
     sequence = Datasheet({name: step.sequence for name, step in steps.items()})
     title = _title(file, settings)
-    return Plan(file, title, "datasheet", sequence, limits, settings.store.captures, steps)
+    plan = Plan(file, title, "datasheet", sequence, limits, settings.store.captures, steps)
+    return _to_be_signed(plan, settings.decision_rule, settings.report)
 
 
 def _with_shared(

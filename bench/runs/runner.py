@@ -16,6 +16,7 @@ from ...dsp.twin import Model
 from ...instruments.formats.files import PathLike
 from ...instruments.rig.load import DEFAULT_RIG, load_rig
 from ...instruments.rig.rig import Rig
+from ...instruments.rig.traceability import of_other_instruments
 from ...instruments.roles import InstrumentError
 from ...instruments.safety.guard import AmplifierError
 from ...instruments.settings import error_context
@@ -36,6 +37,7 @@ from .record import (
 )
 from .stored import results_table
 from .timing import timing
+from .uncertain import add_budgets, with_uncertainties
 from .workers import check_workers, executor, one_thread
 
 if TYPE_CHECKING:
@@ -147,7 +149,10 @@ class Run:
             self._finish()
 
     def report(self) -> None:
-        """Write the report from the folder. A failure is only a warning: nothing is lost."""
+        """Write the report from the folder. A failure is only a warning: nothing is lost.
+
+        A plan with [report] gets the short form too.
+        """
         if self.folder is None or not self.rows:
             return
         try:
@@ -155,7 +160,9 @@ class Run:
                 from ...reports import write_report
                 from .documents import run_document
 
-                write_report(run_document(self.folder), self.folder.path)
+                write_report(document := run_document(self.folder), self.folder.path)
+                if self.plan.report is not None:
+                    write_report(document, self.folder.path, short=True)
         except Exception as error:
             self.notes.append(
                 f"The report could not be written ({type(error).__name__}: {error}). The "
@@ -198,6 +205,10 @@ class Run:
         if self.rows:
             check_same_instruments(self.record["instruments"] or {}, self.rig.identities())
         self.record["instruments"] = self.rig.identities()
+        stated = self.rig.about.certificates
+        wrong = of_other_instruments(stated, self.record["instruments"])
+        self.record["certificates"] = {role: stated[role] for role in stated if role not in wrong}
+        self.record["warnings"] += wrong.values()
         if self.folder and self.rig.about.hardware:
             self.folder.write_record(self.record)
 
@@ -208,6 +219,7 @@ class Run:
             index = len(self.rows)
             keys = self.points[index].keys
             row = plain(keys | result.row | {"simulated": self.rig.about.simulated})
+            row = with_uncertainties(self.rig, row)
             row["verdict"] = row_verdict(self.plan.limits, row)
             if self.folder:
                 stored = replace(result, row=row)
@@ -222,6 +234,7 @@ class Run:
     def _summarise(self) -> None:
         record, rows = self.record, self.rows
         record["summary"] = plain(self.plan.sequence.summarise(rows))
+        add_budgets(self.rig, record, rows, self.plan.limits)
         record["limits"] = outcomes(self.plan.limits, rows, record["summary"])
         record["verdict"] = run_verdict(record["limits"], rows)
         plans = self.plan, *self.plan.steps.values()

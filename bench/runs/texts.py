@@ -36,7 +36,15 @@ def limit_text(limit: Mapping[str, Any]) -> str:
     found = [limit["reason"]] if limit["reason"] else []
     if limit["measured"] is not None:
         measured = figure_text(limit["key"], limit["measured"])
+        if limit.get("uncertainty") is not None:
+            measured += f" ± {figure_text(limit['key'], limit['uncertainty'])}"
         found.insert(0, f"worst {measured}" if limit["rows"] > 1 else measured)
     name = ": ".join(filter(None, [limit.get("step"), limit["key"]]))
     where = f"\n{'':14}where {limit['where']}" if limit["where"] else ""
     return f"{limit['verdict']:<13} {name}, {bounds}: {'; '.join(found)}{where}"
+
+
+def uncertain_text(row: Mapping[str, Any], key: str) -> str:
+    """Write a figure, with its expanded uncertainty if it has one."""
+    text, uncertainty = figure_text(key, row.get(key)), Measured.of(row, key).uncertainty
+    return text if uncertainty is None else f"{text} ± {figure_text(key, uncertainty)}"

@@ -13,6 +13,7 @@ _OF_A_LIMIT = ("step", "where", "min", "max", "measured", "margin", "verdict", "
 LIMIT_COLUMNS = (
     *("serial_number", "title", "created", "figure", "unit", *_OF_A_LIMIT),
     *("frequency_hz", "row", "run_verdict", "simulated", "format_version"),
+    *("uncertainty", "guard_band"),
 )
 
 

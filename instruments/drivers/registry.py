@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...dsp.errors import InputError, suggest
+from ..formats.python import installed
 from ..settings import SettingsFile, checked, error_context, lower_keys
 from . import by_identity
 from .analyzers import KeysightAnalyzer, RsAnalyzer
@@ -62,7 +63,7 @@ def driver_names(role: str) -> list[str]:
     """
     if role not in _BUILT_IN:
         raise InputError(f"There is no role {role!r:.40}. Choose from: {', '.join(_BUILT_IN)}.")
-    return list(dict.fromkeys([*_BUILT_IN[role], *shipped_for(role), *_installed(role)]))
+    return list(dict.fromkeys([*_BUILT_IN[role], *shipped_for(role), *installed(role)]))
 
 
 def make_driver(
@@ -98,8 +99,8 @@ def make_driver(
             f"Choose from: {', '.join(names)}."
         )
     keys["driver"] = name
-    if name not in _BUILT_IN[role] and name in _installed(role):
-        kind = _load(role, _installed(role)[name])
+    if name not in _BUILT_IN[role] and name in installed(role):
+        kind = _load(role, installed(role)[name])
         return kind(checked(kind.settings_model, keys))
     return _built_in(role, keys, file)
 
@@ -153,10 +154,6 @@ def _from_file(role: str, keys: Mapping[str, Any], file: SettingsFile) -> Driver
         assert path is not None
         kind = driver_in(path, role, ("open", *_METHODS[role], "close"))
     return held_to_read_backs(kind(checked(kind.settings_model, keys)), role)
-
-
-def _installed(role: str) -> dict[str, metadata.EntryPoint]:
-    return {point.name.lower(): point for point in metadata.entry_points(group=f"ampbench.{role}")}
 
 
 def _load(role: str, point: metadata.EntryPoint) -> type[Driver]:

@@ -11,6 +11,7 @@ from ...dsp.metrics.pulse_gate import PulseGate
 from ...dsp.periodic import Response
 from ...dsp.quantities import with_prefix
 from ..limits import Limits, hz
+from .accuracy import Accuracy
 from .calibration import Calibration
 from .measured import spans
 from .stages import PathStage, Side
@@ -92,10 +93,11 @@ class Branch:
 class Chain:
     """All that stands round the amplifier. `feed` is a filter at its input, as an IMUX is.
 
-    `measured_db` has, by carrier, the input that the user measured less the one that the rig
-    gives. `nominal` names the roles whose levels no maker vouches for. An instrument that the rig
-    lacks has no limits. An amplifier
-    with `lo_hz` converts up: to the LO plus its input or, if `inverted`, to the LO less its input.
+    `measured_db` has, by carrier, how far the input may lie above the one that is reported, going
+    by what the user measured, and `measured_correction_db` what such a reading adds to the rig's.
+    `nominal` names the roles whose levels no maker vouches for. An instrument that the rig lacks
+    has no limits, and a rig that states no uncertainty has no `accuracy`. An amplifier with
+    `lo_hz` converts up: to the LO plus its input or, if `inverted`, to the LO less its input.
     Every carrier is named by its frequency at the amplifier's input.
     """
 
@@ -114,6 +116,8 @@ class Chain:
     analyzer_is_receiver: bool = False
     lo_hz: float | None = None
     inverted: bool = False
+    measured_correction_db: dict[float, float] = field(default_factory=dict)
+    accuracy: Accuracy | None = None
 
     @property
     def own_scales(self) -> bool:
@@ -183,19 +187,17 @@ class Chain:
         A correction that raises the drive may have absorbed a slip, unless something vouches
         for it.
         """
-        doubt_db = 0.0
-        if frequency_hz is not None and spans(carriers := sorted(self.measured_db), frequency_hz):
-            errors_db = [self.measured_db[carrier] for carrier in carriers]
-            doubt_db = float(np.interp(frequency_hz, carriers, errors_db))
-        elif not self.input_voucher(frequency_hz):
-            doubt_db = -self.errors_db(frequency_hz)[0]
+        doubt_db = _among(self.measured_db, frequency_hz)
+        if doubt_db is None:
+            doubt_db = 0.0 if self.input_voucher(frequency_hz) else -self.errors_db(frequency_hz)[0]
         return doubt_db if doubt_db > _SCATTER_DB else 0.0
 
     def errors_db(self, frequency_hz: float | None) -> tuple[float, float]:
-        """Return what the calibration adds to a nominal input and output."""
-        if self.calibration is None or frequency_hz is None:
-            return 0.0, 0.0
-        return self.calibration.errors_db(frequency_hz)
+        """Return what the calibration and a measured input add to a nominal input and output."""
+        into_db, out_db = 0.0, 0.0
+        if self.calibration is not None and frequency_hz is not None:
+            into_db, out_db = self.calibration.errors_db(frequency_hz)
+        return into_db + (_among(self.measured_correction_db, frequency_hz) or 0.0), out_db
 
     def output_ports(
         self, saturated_dbm: float, frequency_hz: float | None, span_hz: float = 0.0
@@ -227,3 +229,10 @@ class Chain:
             if given.saturated_dbm is not None:
                 level_dbm = min(level_dbm, given.saturated_dbm)
         return ports, level_dbm
+
+
+def _among(by_carrier: dict[float, float], frequency_hz: float | None) -> float | None:
+    """Interpolate between the carriers that were measured. Outside them there is no value."""
+    if frequency_hz is None or not spans(carriers := sorted(by_carrier), frequency_hz):
+        return None
+    return float(np.interp(frequency_hz, carriers, [by_carrier[each] for each in carriers]))

@@ -13,6 +13,7 @@ from ...dsp.errors import InputError
 from ..formats.touchstone import Transmission, read_transmission
 from ..limits import hz
 from ..settings import Decibels, Hertz, Name, Settings, SettingsFile, Text
+from .accuracy import Tolerance, Vswr
 
 
 class StageSettings(Settings):
@@ -29,6 +30,9 @@ class StageSettings(Settings):
     lo_hz: Hertz | None = None
     converts: Name[Literal["up", "down"]] | None = None
     inverted: bool | None = None
+    uncertainty_db: Tolerance | None = None
+    input_vswr: Vswr | None = None
+    output_vswr: Vswr | None = None
 
     @model_validator(mode="before")
     @classmethod

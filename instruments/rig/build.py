@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 from ...dsp.errors import InputError
@@ -21,7 +22,9 @@ from ..settings import SettingsFile, checked, error_context, to_number
 from .conditions import chamber_settings, described
 from .rig import About, Rig
 from .settings import RigSettings
-from .vouching import measured_errors_db, vouchers
+from .stated import accuracy_of, certificates_of, own_path_keys
+from .traceability import STATED, overdue
+from .vouching import vouchers, with_measured_input
 
 _READ_BY = {
     "analyzer": "the swept analyzer",
@@ -46,7 +49,8 @@ def driver_of(role: str, table: Mapping[str, Any], file: SettingsFile) -> Any:
         "chamber": tuple(ChamberSettings.model_fields),
     }
     with error_context(role):
-        keys = {k: v for k, v in table.items() if k not in own.get(role, ())}
+        not_its = {*own.get(role, ()), *STATED[role].model_fields}
+        keys = {key: value for key, value in table.items() if key not in not_its}
         return make_driver(role, keys, rig_file=file)
 
 
@@ -78,7 +82,7 @@ def hardware_rig(settings: RigSettings, file: SettingsFile, *, through: bool = F
     power = DcPower(stated.power, supply, settings.rail, warm_up_s=stated.warm_up_s, wait_s=wait_s)
     if stated.power == "supply":
         check_supply(supply, settings.rail)
-    chamber = _chamber(settings, file)
+    chamber, certificates = _chamber(settings, file), certificates_of(settings)
     warnings: list[str] = []
     conditions = _conditions(settings, chain)
     if through:
@@ -109,19 +113,21 @@ def hardware_rig(settings: RigSettings, file: SettingsFile, *, through: bool = F
             calibration = calibration.model_copy(update={"reference": "none"})
         chain = replace(chain, calibration=calibration)
     if not through:
-        chain = replace(chain, measured_db=measured_errors_db(settings, chain))
+        chain = with_measured_input(settings, chain)
+    warnings += overdue(certificates, date.today())
     ways = {_loss_of(each.stages) for each in chain.branches.values()}
     if chain.after and _loss_of(chain.after) not in ways:
         warnings.append(
             "No instrument stands behind the [[after]] stages, so their loss is not counted. An "
             "instrument's own loss_db or touchstone is all the way from the amplifier's output."
         )
+    about = About(settings.emulated, stated.frequency_hz, conditions, file, True, (*warnings,))
     rig = Rig(
         source,
         drivers.get("receiver"),
         levels=levels,
         ratings=stated.ratings(),
-        about=About(settings.emulated, stated.frequency_hz, conditions, file, True, (*warnings,)),
+        about=replace(about, cool_down_s=stated.cool_down_s, certificates=certificates),
         chain=chain,
         meter=drivers.get("power_meter"),
         analyzer=drivers.get("analyzer"),
@@ -173,6 +179,7 @@ def _chain(settings: RigSettings, drivers: Mapping[str, Any], file: SettingsFile
         and address["analyzer"] == address.get("receiver"),
         lo_hz=settings.amplifier.lo_hz,
         inverted=settings.amplifier.inverted,
+        accuracy=accuracy_of(settings),
     )
 
 
@@ -232,10 +239,14 @@ def _own_path(
 ) -> tuple[PathStage, ...]:
     """Return the way from the amplifier's output that an instrument's own table states, if any."""
     path = {key: value for key, value in (table or {}).items() if key in _METER_PATH}
-    if not path:
-        return ()
+    uncertain = own_path_keys(role, table or {})
     with error_context(role):
-        return (PathStage.of(name, checked(StageSettings, path), file),)
+        if uncertain and not path:
+            raise InputError(
+                "uncertainty: its path_ keys belong to this table's loss_db or touchstone, and it "
+                "has neither. State them in the [[after]] stages."
+            )
+        return (PathStage.of(name, checked(StageSettings, path | uncertain), file),) if path else ()
 
 
 def _rated(role: str, limits: Limits, table: Mapping[str, Any]) -> Limits:

@@ -31,7 +31,7 @@ class About:
     """What a plan and a report must know of a rig, short of touching it.
 
     `hardware` is reached through drivers, by one process at a time. An emulated rack is both that
-    and `simulated`.
+    and `simulated`. `certificates` has each instrument's calibration, by role.
     """
 
     simulated: bool = False
@@ -40,6 +40,8 @@ class About:
     file: SettingsFile | None = None
     hardware: bool = False
     warnings: tuple[str, ...] = ()
+    cool_down_s: float = 0.0
+    certificates: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 class RigDescription:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...dsp.errors import InputError
+from ..path.accuracy import Tolerance, Vswr
 from ..path.backoff import REFERENCE_KEYS, BackOff, Levels
 from ..path.chain import PulseRating, Ratings
 from ..path.measured import MeasuredInput
@@ -14,11 +15,19 @@ from ..safety.interlock import InterlockSettings
 from ..safety.rails import Rail, check_rails
 from ..settings import Decibels, Hertz, Name, Number, Settings, Text, as_list, lower_keys
 from ..simulator.settings import SimulatorSettings
+from .traceability import ReferenceMeter
 
 _NEEDED = ("frequency_hz", "gain_db", "saturated_dbm", "max_input_dbm", "max_peak_input_dbm")
 _ONLY_HARDWARE = (
     *("power", "warm_up_s", "ramp_step_db", "gain_tolerance_db", "max_compression_db"),
-    *("max_gain_db", "witness_tolerance_db", "accept_blind_start"),
+    *(
+        "max_gain_db",
+        "witness_tolerance_db",
+        "accept_blind_start",
+        "cool_down_s",
+        "input_vswr",
+        "output_vswr",
+    ),
 )
 
 # Checked by the driver that it names.
@@ -49,12 +58,15 @@ class AmplifierSettings(Settings):
     rated_input_dbm: Decibels | None = None
     power: Name[Switching] = "always-on"
     warm_up_s: Number = Field(default=0.0, ge=0, le=86400)
+    cool_down_s: Number = Field(default=0.0, ge=0, le=86400)
     ramp_step_db: Number = Field(default=3.0, ge=0.25, le=10)
     gain_tolerance_db: Number = Field(default=6.0, ge=0.5, le=200)
     max_compression_db: Annotated[Number, Field(ge=0.5, le=200)] | None = None
     max_gain_db: Decibels | None = None
     witness_tolerance_db: Number = Field(default=1.0, ge=0.1, le=200)
     accept_blind_start: bool = False
+    input_vswr: Vswr | None = None
+    output_vswr: Vswr | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -118,6 +130,7 @@ class AmplifierSettings(Settings):
 class CalibrationSettings(Settings):
     file: Text
     valid_days: Number = Field(default=90, gt=0)
+    uncertainty_db: Tolerance | None = None
 
 
 class RigSettings(Settings):
@@ -135,6 +148,7 @@ class RigSettings(Settings):
     interlock: Annotated[list[InterlockSettings], BeforeValidator(as_list)] = Field(default=[])
     calibration: CalibrationSettings | None = None
     measured_input: MeasuredInputs = Field(default=[])
+    reference_meter: ReferenceMeter | None = None
     emulated: bool = False
 
     @model_validator(mode="after")
@@ -190,3 +204,12 @@ class RigSettings(Settings):
         if switched and self.supply is None:
             raise InputError('amplifier.power is "supply". Add [supply], and each [[rail]].')
         check_rails(self.rail, switched=switched)
+        meters = {each.read_by for each in self.measured_input}
+        if len(meters) > 1:
+            raise InputError(
+                "measured_input: read_by differs between tables. Use one meter for all."
+            )
+        if (meter := meters.pop() if meters else None) and getattr(self, meter) is None:
+            raise InputError(
+                f"measured_input: read_by names [{meter}], which the rig lacks. Add it."
+            )

@@ -44,7 +44,17 @@ def agreement_of(rig: Rig) -> Agreement:
     return rig._watch.agreement if rig._watch else Agreement()
 
 
-def measured_errors_db(settings: RigSettings, chain: Chain) -> dict[float, float]:
+def with_measured_input(settings: RigSettings, chain: Chain) -> Chain:
+    """Return the chain, held to each [[measured_input]]."""
+    errors_db = _measured_errors_db(settings, chain)
+    if not any(each.read_by for each in settings.measured_input):
+        return replace(chain, measured_db=errors_db)
+    # The guard believes the higher of the two, so a correction that raises the drive is a doubt.
+    by_the_rig_db = {at_hz: -error_db for at_hz, error_db in errors_db.items()}
+    return replace(chain, measured_db=by_the_rig_db, measured_correction_db=errors_db)
+
+
+def _measured_errors_db(settings: RigSettings, chain: Chain) -> dict[float, float]:
     """Return by carrier how far each [[measured_input]] lies above the rig, if they agree."""
     errors_db: dict[float, float] = {}
     allowed_db = settings.amplifier.witness_tolerance_db

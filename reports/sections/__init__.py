@@ -16,6 +16,7 @@ from ..document import Document
 from ..plots.rows import column
 from .carriers import with_carriers
 from .conditions import with_conditions
+from .traceability import with_traceability
 
 Section = Callable[[Document], Iterable[Block]]
 
@@ -70,7 +71,8 @@ def _section(document: Document) -> Section:
 def blocks(document: Document) -> list[Block]:
     """Return the report."""
     planned = _as_planned(document)
-    return with_conditions(planned, with_carriers(planned, list(_section(document)(planned))))
+    body = with_conditions(planned, with_carriers(planned, list(_section(document)(planned))))
+    return with_traceability(planned, body)
 
 
 def _as_planned(document: Document) -> Document:

@@ -1,14 +1,15 @@
 """Several sequences under one verdict: the table to sign, then each step's own section."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from ...dsp.quantities import quantity
+from ...dsp.quantities import Measured, quantity
 from ..blocks import Block, Cell, Column, Facts, Heading, KeyFigures, Table
 from ..document import Document
-from ..formatting import MISSING, number, value_text
+from ..formatting import MISSING, number, plus_minus, value_text
 from . import blocks
-from .front import limit_cells, notices, spoken, verdict_notice
+from .front import decision_rule, limit_cells, notices, spoken, verdict_notice
 from .sweeps import cards, footnotes, groups
 
 # Listed whether or not they have a limit.
@@ -24,7 +25,7 @@ def datasheet(document: Document) -> Iterator[Block]:
     yield KeyFigures([card for step in document.parts for card in cards(step, _CARDS)][:8])
     yield from notices(document)
     yield Heading("Datasheet")
-    yield _table(document)
+    yield datasheet_table(document)
     yield Heading("Conditions")
     yield Facts(document.conditions)
     yield from chapters((step.title, step) for step in document.parts)
@@ -47,7 +48,7 @@ def chapters(parts: Iterable[tuple[str, Document]]) -> Iterator[Block]:
     yield Table(columns, list(defined))
 
 
-def _table(document: Document) -> Table:
+def datasheet_table(document: Document) -> Table:
     columns = [Column("Parameter", width="word"), Column("Condition", width="prose")]
     columns += [Column(label) for label in ("Min", "Max", "Measured", "Floor", "Margin")]
     columns += [Column("Verdict", width="word")]
@@ -65,7 +66,7 @@ def _table(document: Document) -> Table:
     columns = [column for column in columns if any(row.get(column.label) for row in rows)]
     caption = (
         "Where a limit covers several points, the worst is shown. The margin is how far it lies "
-        "inside the limit."
+        f"inside the limit. {decision_rule(document)}"
     )
     lines = [[row.get(column.label, Cell(MISSING)) for column in columns] for row in rows]
     return Table(columns, lines, f"{footnotes(remarks)} {caption}".strip())
@@ -77,9 +78,11 @@ def _unlimited(step: Document) -> Iterator[dict[str, Cell]]:
         values = [value for row in groups(step) if (value := number(row.get(key))) is not None]
         if values and key not in limited:
             ends = dict.fromkeys(value_text(key, end(values)) for end in (min, max))
+            shown = [row for row in groups(step) if number(row.get(key)) is not None]
+            widest = max(Measured.of(row, key).uncertainty or math.inf for row in shown)
             yield {
                 "Parameter": Cell(quantity(key, nominal=step.nominal).axis),
                 "Condition": Cell(step.title),
-                "Measured": Cell(" to ".join(ends)),
+                "Measured": Cell(" to ".join(ends) + plus_minus(key, widest)),
                 "Verdict": Cell("No limit"),
             }

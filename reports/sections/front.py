@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ...dsp.quantities import is_annotation, quantity
 from ..blocks import Block, Cell, Column, Facts, Heading, KeyFigure, KeyFigures, Notice, Table, Tone
 from ..document import Document
-from ..formatting import MISSING, Row, is_missing, number, value_text, with_unit
+from ..formatting import MISSING, Row, is_missing, number, plus_minus, value_text, with_unit
 from .parts import counted
 
 TONES: dict[str, Tone] = {"pass": "good", "fail": "bad", "inconclusive": "warn", "aborted": "bad"}
@@ -38,12 +38,12 @@ def front(
     yield KeyFigures([*cards, *figures])
     yield from notices(document)
     yield Heading("Limits")
-    yield _limits(document)
+    yield limits_table(document)
     yield Heading("Conditions")
     yield facts
 
 
-def notices(document: Document) -> Iterator[Notice]:
+def notices(document: Document, most_warnings: int = _MOST_WARNINGS) -> Iterator[Notice]:
     """Yield what a reader must know before trusting a figure."""
     if document.simulated:
         yield Notice("Simulated", "These figures come from a model, not from hardware.", "warn")
@@ -54,9 +54,9 @@ def notices(document: Document) -> Iterator[Notice]:
         text = "No reading vouches for the input level, so a wrong loss there would pass for gain."
         yield Notice("Gain not vouched for", text, "plain")
     warnings = list(dict.fromkeys(document.warnings))
-    for warning in warnings[:_MOST_WARNINGS]:
+    for warning in warnings[:most_warnings]:
         yield Notice("Warning", warning, "warn")
-    if more := len(warnings[_MOST_WARNINGS:]):
+    if more := len(warnings[most_warnings:]):
         yield Notice("Warning", f"The run's record holds {counted(more, 'more warning')}.", "warn")
 
 
@@ -87,7 +87,7 @@ def verdict_notice(document: Document) -> Notice:
     return Notice(lead, " ".join(sentences), TONES.get(lead.lower(), "plain"), large=True)
 
 
-def _limits(document: Document) -> Table:
+def limits_table(document: Document) -> Table:
     columns = [Column("Figure", width="word"), Column("Verdict", width="word")]
     columns += [Column("Where", width="prose")]
     columns += [Column(label) for label in ("Min", "Max", "Worst", "Floor", "Margin")]
@@ -96,7 +96,26 @@ def _limits(document: Document) -> Table:
     columns = [column for column in columns if any(column.label in cells for cells in found)]
     rows = [[cells.get(column.label, Cell("")) for column in columns] for cells in found]
     caption = "The margin is how far the worst point lies inside its limit."
-    return Table(columns, rows, caption)
+    return Table(columns, rows, f"{caption} {decision_rule(document)}")
+
+
+def decision_rule(document: Document) -> str:
+    """Return how the verdicts were reached, in the terms of ILAC-G8."""
+    stated = " ± is the expanded uncertainty, at k = 2 (about 95 %)." if document.budgets else ""
+    if document.decision_rule != "guard-band":
+        return (
+            "Decision rule: simple acceptance. A figure within its limit passes, whatever the "
+            f"uncertainty of the levels.{stated}"
+        )
+    text = (
+        "Decision rule: guard band. A figure passes only if it lies inside its limit by its "
+        f"expanded uncertainty or more.{stated}"
+    )
+    others = [quantity(each["key"]) for each in document.limits if not each.get("guard_band")]
+    for interval, how in (True, "By their 95 % intervals"), (False, "By simple acceptance"):
+        if labels := dict.fromkeys(each.label for each in others if each.interval == interval):
+            text += f" {how}, with no guard band: {'; '.join(labels)}."
+    return text
 
 
 def spoken(limit: Row, document: Document) -> str:
@@ -138,6 +157,7 @@ def limit_cells(limit: Row, document: Document) -> dict[str, Cell]:
     worst = value_text(key, limit.get("measured"))
     if quantity(key).is_error_ratio and limit.get("measured") == 0:
         worst = "no errors"
+    worst += plus_minus(key, limit.get("uncertainty"))
     margin = MISSING
     if (found := number(limit.get("margin"))) is not None:
         margin = value_text(key, abs(found))

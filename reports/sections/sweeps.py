@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import Reals
-from ...dsp.quantities import TARGET, Measured, quantity, si_prefix
+from ...dsp.quantities import TARGET, Measured, quantity, si_prefix, uncertainty_key
 from ..blocks import Cell, Column, Figure, KeyFigure, Table
 from ..document import Document, Point
 from ..formatting import (
@@ -16,6 +16,7 @@ from ..formatting import (
     column_unit,
     is_missing,
     number,
+    plus_minus,
     settings_text,
     shorten,
     value_text,
@@ -186,6 +187,9 @@ def cards(document: Document, keys: Iterable[str]) -> list[KeyFigure]:
         note = f"{reasons[0][:1].upper()}{reasons[0][1:]}." if reasons else ""
         if 0 < len(reasons) < len(groups(document)):
             note = f"In {len(reasons)} of {len(groups(document))} sweeps, {reasons[0]}."
+        lowest = [row for row in groups(document) if values and row.get(key) == min(values)]
+        if lowest and (text := plus_minus(key, Measured.of(lowest[0], key).uncertainty)):
+            note = f"{text} {quantity(uncertainty_key(key)).unit}, at k = 2. {note}".strip()
         if values[1:]:
             note = f"Lowest of {len(values)}. Highest: {with_unit(key, max(values))}. {note}"
         if values or reasons:
@@ -208,6 +212,7 @@ def summary_table(document: Document, keys: Sequence[str]) -> Iterator[Table]:
 
     def cell(row: Row, key: str) -> Cell:
         text = shorten(value_text(key, row.get(key), exact=key in settings), 40)
+        text += plus_minus(key, Measured.of(row, key).uncertainty)
         if not (reason := Measured.of(row, key).doubt):
             return Cell(text)
         mark = notes.setdefault(reason, len(notes) + 1)

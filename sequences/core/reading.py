@@ -1,8 +1,9 @@
 """A shot with all that was read while it played, and the figures that every row has."""
 
+import math
 from dataclasses import dataclass, field
 
-from ...dsp.decibels import from_db
+from ...dsp.decibels import from_db, to_db
 from ...dsp.quantities import TARGET, quantity
 from ...instruments.rig.rig import Rig
 from ..stimuli.stimulus import Stimulus
@@ -40,6 +41,7 @@ class Reading:
         """Return the levels. By default the output is the power in the whole capture."""
         shot, levels = self.shot, self.rig.levels
         unsure = shot.noise_doubts() if output_dbm is None else {}
+        noise = self._noise(output_dbm)
         output_dbm = shot.output_dbm if output_dbm is None else output_dbm
         return {
             TARGET + self.drive.key: self.drive.value,
@@ -55,8 +57,24 @@ class Reading:
             "calibrated": shot.capture.calibrated,
             "clipped": shot.capture.clipped,
             **self._witnessed(),
+            **noise,
             **unsure,
         }
+
+    def _noise(self, signal_dbm: float | None) -> Row:
+        """Return, for the uncertainty budget, a bound on what noise does to the output.
+
+        A whole capture reads high by 1 + N/S. A signal that was measured alone only scatters, by
+        sqrt(2 N / (S n)) over n samples; its bound is sqrt(3) of that, as for a rectangle.
+        """
+        capture = self.shot.capture
+        level_dbm = self.shot.output_dbm if signal_dbm is None else signal_dbm
+        if self.rig.chain.accuracy is None or capture.noise_dbm is None:
+            return {}
+        share = from_db(min(capture.noise_dbm - level_dbm, 0.0))
+        if signal_dbm is not None:
+            share = math.sqrt(3 * 2 * share / capture.samples.shape[1])
+        return {"output_noise_db": to_db(1 + share)}
 
     def _converted(self) -> Row:
         if self.rig.chain.lo_hz is None:

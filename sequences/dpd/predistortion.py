@@ -1,7 +1,6 @@
 """A plan's predistortion: a predistorter that is given, or one that is trained at each drive."""
 
 from dataclasses import dataclass, field, replace
-from importlib import metadata
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ...dsp.predistort.protocols import Predistorter, SymbolPredistorter, Traine
 from ...dsp.predistort.static import same_points
 from ...dsp.waveform import Waveform
 from ...instruments.formats.models import load_predistorter, model_file, predistorter_file
+from ...instruments.formats.python import installed
 from ...instruments.rig.rig import Rig
 from ...instruments.settings import SettingsFile
 from ..core.point import Result, merged
@@ -50,10 +50,10 @@ def named_method(name: str, file: SettingsFile) -> tuple[str, Method]:
         return word, TRAINERS.get(word)
     if path := file.find(name):
         return name, load_predistorter(path)
-    installed = {p.name.lower(): p for p in metadata.entry_points(group="ampbench.predistorter")}
-    if word in installed:
-        return word, _own(installed[word].load())
-    names = ["none", *TRAINERS, *installed]
+    offered = installed("predistorter")
+    if word in offered:
+        return word, _own(offered[word].load())
+    names = ["none", *TRAINERS, *offered]
     raise InputError(
         f"There is no method {name!r:.40}.{suggest(name, names)} Choose {', '.join(names)}, or a "
         "saved predistorter.json."
