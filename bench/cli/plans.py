@@ -32,6 +32,7 @@ RigName = Annotated[
 OUT_HELP = "A new folder for the results and the report."
 _SHOWN_ROWS = 200
 _MOST_COLUMNS = 7
+_MOST_UNCERTAIN_COLUMNS = 4  # each with its ±, in 80 characters
 
 
 def _heading(key: str) -> str:
@@ -85,8 +86,10 @@ def print_summary(summary: Mapping[str, Any], name: str = "") -> None:
     if len(groups) == 1:
         print_fields((key, uncertain_text(groups[0], key)) for key in keys)
         return
-    for start in range(0, len(keys), _MOST_COLUMNS):
-        shown = keys[start : start + _MOST_COLUMNS]
+    wide = any("±" in uncertain_text(group, key) for group in groups for key in keys)
+    columns = _MOST_UNCERTAIN_COLUMNS if wide else _MOST_COLUMNS
+    for start in range(0, len(keys), columns):
+        shown = keys[start : start + columns]
         lines = [[n, *(uncertain_text(g, k) for k in shown)] for n, g in enumerate(groups, 1)]
         print(end="\n" * bool(start))
         print_table(["", *map(_heading, shown)], lines)
