@@ -2,46 +2,64 @@
 
 import importlib
 import re
-import shlex
 import tomllib
-from pathlib import Path
 
 import figures_page
 import pytest
+from manual import ROOT, follow
 
 from ampbench.bench.cli import COMMANDS, main
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-# Their examples need a lab's files, a rack or minutes, and run in the tests of those parts.
-ELSEWHERE = {"drivers.md", "links.md", "sequences.md"}
-WHOLE_RUNS = ("ampbench optimize", "ampbench run total-degradation", "ampbench run best/")
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# Their examples need a lab's files or a rack, and run in the tests of those parts.
+ELSEWHERE = {"drivers.md", "sequences.md"}
+MOST_WORDS, MOST_SENTENCES = 24, 2  # in a table's cell
+DENSE = {p.name for p in ROOT.glob("docs/*.md")} - {"plans.md"}
 
 
-def blocks(page):
-    return re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.S)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
+def wording(output):
+    """Return the lines without their numbers, whose last digits differ between processors."""
+    lines = (re.sub(r"[-+]?\d[\d.,]*|─+", "#", line).split() for line in output.splitlines())
+    return [" ".join(words) for words in lines if words not in ([], ["..."])]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name not in ELSEWHERE], ids=name_of)
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for language, text in blocks(page) if page.name not in ELSEWHERE else ():
-        if named := re.match(r"# (\w+\.toml)\n", text):
-            Path(named[1]).write_text(text, "utf-8")
-        elif language == "toml":
-            tomllib.loads(text)
-        elif language == "python":
-            exec(text, {})
-        elif language == "sh":
-            for line in (line for line in text.splitlines() if not line.startswith(WHOLE_RUNS)):
-                program, *args = shlex.split(line, comments=True)
-                if program == "python":
-                    exec(args[1], {})
-                else:
-                    assert main(args) == ("exits with 1" in line), line
+    for shown, printed in follow(page).outputs:
+        lines = iter(wording(printed))
+        for line in wording(shown):
+            assert line in lines, printed  # in order, since the search uses up the iterator
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name not in DENSE], ids=name_of)
+def test_no_table_cell_is_a_paragraph(page):
+    def is_paragraph(cell):
+        prose = re.sub(r"`[^`]*`|\]\([^)]*\)", "", cell)  # a list of names is no prose
+        words, sentences = re.findall(r"\S*\w\S*", prose), re.split(r"\. +(?=[A-Z`\[])", cell)
+        return len(words) > MOST_WORDS or len(sentences) > MOST_SENTENCES
+
+    rows = re.findall(r"^\|.*", page.read_text("utf-8"), re.M)
+    assert [cell for row in rows for cell in row.split("|") if is_paragraph(cell)] == []
+
+
+def test_the_readme_links_every_page_and_every_picture_is_shown():
+    def linked(pages):
+        return {
+            (page.parent / name).resolve()
+            for page in pages
+            for name in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+        }
+
+    assert set(PAGES[1:]) <= linked(PAGES[:1])
+    assert set(ROOT.glob("docs/pictures/*")) <= linked(PAGES)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_every_command_option_and_link_exists(page, capsys):
     text = page.read_text("utf-8")
     for command, rest in re.findall(r"(?:^|`)ampbench ([a-z]+)\b([^`#\n]*)", text, re.M):

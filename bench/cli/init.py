@@ -27,7 +27,7 @@ obo_db = [12, 9, 6]            # levelled; or output_dbm, ibo_db or input_dbm
 # esn0_db = [20, 30]           # noise, added in software
 
 [limits]
-evm_rms_pct = { max = 8, where = { obo_db = 12 } }
+evm_rms_pct = { max = 8, where = { obo_db = 6 } }
 
 # [store]
 # captures = true              # keep each capture as SigMF
