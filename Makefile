@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types wheel-check trials benchmark
+.PHONY: demo live test lint types wheel-check trials benchmark
 
 demo: .venv/installed
 	$(BIN)/ampbench demo
+
+live: .venv/installed-live
+	$(BIN)/ampbench live
 
 test: .venv/installed-dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
@@ -39,6 +42,10 @@ $(BIN)/python:
 	$(BIN)/pip install -q --disable-pip-version-check -e .
 	touch $@
 
+.venv/installed-live: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --disable-pip-version-check -e '.[live]'
+	touch $@ .venv/installed
+
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q --disable-pip-version-check -e '.[dev]'
-	touch $@ .venv/installed
+	touch $@ .venv/installed .venv/installed-live

@@ -30,6 +30,7 @@ JOBS = {
     "Measure an amplifier": {
         "check": "List a plan's points and worst-case levels, with RF off.",
         "run": "Run a plan, judge its limits and write a report.",
+        "live": "Watch an amplifier in the browser while you tune it.",
         "report": "Write a run's report again, or compare several runs.",
     },
     "Test many units": {

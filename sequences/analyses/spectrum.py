@@ -81,16 +81,18 @@ def _output_spectrum(shot: Shot, symbol_rate_hz: float | None) -> Spectrum:
 @lru_cache(maxsize=1)
 def _views(shot: Shot, symbol_rate_hz: float | None) -> tuple[Envelope, Envelope, Spectrum]:
     """Return the envelopes in and out, and the input's spectrum."""
-    sent, y, rate_hz = shot.sent, shot.capture.samples[0], shot.capture.sample_rate_hz
-    sent_sps, sps = (
-        symbol_rate_hz and hz / symbol_rate_hz for hz in (sent.sample_rate_hz, rate_hz)
-    )
-    into = measure_envelope(
-        sent.samples, samples_per_symbol=sent_sps, cyclic=True, real_carrier=False
-    )
-    out = measure_envelope(y, samples_per_symbol=sps, real_carrier=False)
-    before = measure_spectrum(sent.samples, sent.sample_rate_hz, cyclic=True, real_carrier=False)
+    into, before = _views_of_sent(shot.sent, symbol_rate_hz)
+    sps = symbol_rate_hz and shot.capture.sample_rate_hz / symbol_rate_hz
+    out = measure_envelope(shot.capture.samples[0], samples_per_symbol=sps, real_carrier=False)
     return into, out, before
+
+
+@lru_cache(maxsize=1)  # one loop serves many shots
+def _views_of_sent(sent: Waveform, symbol_rate_hz: float | None) -> tuple[Envelope, Spectrum]:
+    x, rate_hz = sent.samples, sent.sample_rate_hz
+    sps = symbol_rate_hz and rate_hz / symbol_rate_hz
+    into = measure_envelope(x, samples_per_symbol=sps, cyclic=True, real_carrier=False)
+    return into, measure_spectrum(x, rate_hz, cyclic=True, real_carrier=False)
 
 
 @lru_cache(maxsize=1)
