@@ -18,6 +18,7 @@ from ...sequences.core.point import Result, Row
 from ...sequences.core.session import range_warnings
 from ...sequences.dpd.predistortion import training_notes
 from ..runs.plan import PlanSource
+from ..runs.uncertain import with_uncertainties
 from ..runs.workers import one_thread
 from .board import Board
 from .controls import controls
@@ -215,7 +216,7 @@ class Controller:
         return result
 
     def _show(self, result: Result) -> None:
-        checked, row = self._checked, result.row
+        checked, row = self._checked, result.row and with_uncertainties(self._rig, result.row)
         warnings = [*self._offer.warnings, *checked.warnings, *result.warnings]
         frame = {"readouts": readouts(checked, row), "warnings": list(dict.fromkeys(warnings))}
         frame |= {"serial": self._serial if row else None, "count": self._count}
@@ -259,7 +260,8 @@ class Controller:
             self._checked, result, self._offer.plan, self._rig, self._home, serial_number
         )
         self.board.put(notice=None, saved=f"Saved in {folder}. Its report is being written.")
-        self._reports.submit(lambda: self.board.put(saved=write_report_apart(folder)))
+        signed = self._offer.plan.report is not None
+        self._reports.submit(lambda: self.board.put(saved=write_report_apart(folder, signed)))
 
     def _tell(self, kind: str, text: str) -> None:
         self.board.put(notice={"kind": kind, "text": text, "number": next(self._notices)})

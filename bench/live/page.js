@@ -99,7 +99,8 @@ function showReadouts(home, readouts, stale) {
     const texts = {
       label: readout.label, value: readout.text, unit: readout.unit, note: readout.note,
       verdict: stale && !missing ? "STALE" : verdict, doubt: readout.doubt,
-      limit: readout.limit, elsewhere: readout.elsewhere,
+      limit: readout.limit, elsewhere: readout.elsewhere, uncertainty: readout.uncertainty,
+      failure: readout.failure,
     };
     for (const [part, text] of Object.entries(texts)) {
       setText(node.querySelector(`.${part}`), withMinus(text));
@@ -111,8 +112,8 @@ function newReadout({ key }) {
   const node = element("div", "readout"), top = element("div", "top"), figure = element("div", "figure");
   node.dataset.key = key;
   top.append(...["label", "limit", "verdict"].map((part) => element("span", part)));
-  figure.append(element("span", "value"), element("span", "unit"));
-  node.append(top, figure, ...["note", "elsewhere", "doubt"].map((part) => element("div", part)));
+  figure.append(...["value", "uncertainty", "unit"].map((part) => element("span", part)));
+  node.append(top, figure, ...["note", "elsewhere", "doubt", "failure"].map((part) => element("div", part)));
   return node;
 }
 

@@ -37,8 +37,10 @@ def _readout(key: str, checked: CheckedSetting, row: Row) -> Row:
     covering = [limit for limit in limits if row and limit.covers(row)]
     judged = [limit.judge(row) for limit in covering]
     verdict = worst(each for each, _ in judged) if judged else None
-    why = next((reason for each, reason in judged if each == verdict == "inconclusive"), "")
+    why = next((reason for each, reason in judged if each == verdict), "")
+    inside = all((limit.margin(row.get(key)) or 0) >= 0 for limit in covering)  # yet it may fail
     missing = is_missing(row.get(key))
+    text, _, uncertainty = row_text(row, key).partition(" ± ")
     under = [
         f"{name} {with_unit(other, row[other]).removesuffix(' dBc')}"
         for other, name in beside.items()
@@ -48,12 +50,14 @@ def _readout(key: str, checked: CheckedSetting, row: Row) -> Row:
         "key": key,
         "main": key in MAIN,
         "label": label,
-        "text": row_text(row, key),
+        "text": text,
+        "uncertainty": uncertainty and f"± {uncertainty}",
         "unit": "" if missing else column_unit(key),
         "verdict": verdict,
         "limit": _bounds_text(covering),
         "elsewhere": "" if covering or not row else _elsewhere_text(limits),
-        "doubt": figure_doubt(row, key) or why,
+        "doubt": figure_doubt(row, key) or (why if verdict == "inconclusive" else ""),
+        "failure": why if verdict == "fail" and inside else "",
         "note": _why_missing(key, checked, row) if missing else " · ".join(under),
     }
 

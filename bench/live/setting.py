@@ -43,7 +43,7 @@ class Setting:
         return (kept.table, kept.frequency_hz) == (self.signal.table, self.frequency_hz)
 
     def plan(self, base: Plan, *, train: str | None = None, limits: Iterable[Limit] = ()) -> Plan:
-        """Return its plan, with the title and the folder of the user's own."""
+        """Return its plan, with the folder of the user's own, and all that holds for the whole."""
         table, objects = dict(self.signal.table), dict(base.file.objects)
         table["title"] = base.title
         table["sweep"] = table.get("sweep", {}) | {self.drive.key: self.drive.value}
@@ -59,6 +59,10 @@ class Setting:
             ends = {"min": limit.min, "max": limit.max}
             bounds = {end: bound for end, bound in ends.items() if bound is not None}
             table.setdefault("limits", {}).setdefault(limit.key, []).append(bounds)
+        if base.decision_rule != "simple":
+            table["decision_rule"] = base.decision_rule
+        if base.report is not None:
+            table["report"] = base.report.model_dump(exclude_unset=True)
         if base.store_captures:
             table["store"] = {"captures": True}
         return load_plan(replace(base.file, text="", table=table, named={}, objects=objects))

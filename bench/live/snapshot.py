@@ -61,17 +61,18 @@ def _new_folder(home: Path) -> Path:
     return folder.absolute()
 
 
-def write_report_apart(folder: Path) -> str:
-    """Write a snapshot's report, and return what to tell the user.
+def write_report_apart(folder: Path, signed: bool) -> str:
+    """Write a snapshot's report, and its certificate if it is `signed`. Say how that went.
 
     It takes a process of its own, since seconds of drawing must not hold up RF off. A Ctrl-C at
     the terminal does not reach that process.
     """
     command = [sys.executable, "-P", "-c", _REPORT, "report", str(folder)]
-    done = subprocess.run(
-        command, stdin=subprocess.DEVNULL, capture_output=True, start_new_session=True
-    )
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        return f"Saved in {folder}, but with no report; `ampbench report` tries again. {cause}"
+    for each in [command, [*command, "--short"]] if signed else [command]:
+        done = subprocess.run(
+            each, stdin=subprocess.DEVNULL, capture_output=True, start_new_session=True
+        )
+        if done.returncode:
+            cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            return f"Saved in {folder}, but a report failed; `ampbench report` tries again. {cause}"
     return f"Saved in {folder}, with its report."

@@ -12,4 +12,4 @@ def unhurried(monkeypatch):
 
 @pytest.fixture
 def no_reports(monkeypatch):
-    monkeypatch.setattr(controller, "write_report_apart", lambda folder: "No report.")
+    monkeypatch.setattr(controller, "write_report_apart", lambda *_: "No report.")

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from budgets import stating_all
 from live_view import readouts, viewing
 
 from ampbench.bench import load_run, run
@@ -16,6 +17,7 @@ from ampbench.bench.lots.units import read_test
 from ampbench.dsp.errors import InputError
 from ampbench.dsp.transmit.shaping import srrc_response
 from ampbench.instruments import load_rig
+from ampbench.instruments.emulators import Rack
 from ampbench.sequences.core.session import analyse
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -82,6 +84,7 @@ def test_limits_judge_the_read_outs_and_a_snapshot_is_a_run_with_its_report(tmp_
     limits = {"gain_db": {"min": 40}, "acpr_db": {"max": -10}, "papr_db": {"max": 20}}
     limits["evm_rms_pct"] = {"max": 1, "where": {"ibo_db": 6}}
     plan = {"signal": CARRIER, "sweep": {"ibo_db": [6, 9]}, "limits": limits}
+    plan["report"] = {"customer": "Acme"}
     plan["mask"] = {"offset_symbol_rates": [0.7, 1.5], "level_db": [-5, -10]}
     with viewing(plan, home=tmp_path) as view:
         assert view["controls"]["drive"] == 9
@@ -98,7 +101,8 @@ def test_limits_judge_the_read_outs_and_a_snapshot_is_a_run_with_its_report(tmp_
 
     (folder,) = tmp_path.iterdir()
     assert view["saved"] == f"Saved in {folder}, with its report."
-    assert (folder / "report.html").stat().st_size and (folder / "report.pdf").stat().st_size
+    for name in "report.html", "report.pdf", "certificate.pdf", "limits.csv", "junit.xml":
+        assert (folder / name).stat().st_size
     rows = load_run(folder).table
     assert rows["gain_db"][0] == pytest.approx(float(shown["gain_db"]["text"]), abs=0.01)
     unit = read_test(folder)  # as `ampbench lot` reads it
@@ -106,6 +110,24 @@ def test_limits_judge_the_read_outs_and_a_snapshot_is_a_run_with_its_report(tmp_
     assert {parameter.figure for parameter in unit.values} == set(verdicts)
     stored = json.loads((folder / "run.json").read_text())["plan"]["settings"]
     assert run(stored)["gain_db"][0] == pytest.approx(rows["gain_db"][0], abs=0.01)
+
+
+def test_read_outs_and_snapshots_have_the_uncertainty_and_guard_band_of_a_run(tmp_path, no_reports):
+    plan = {"sequence": "cw", "sweep": {"input_dbm": -20}, "cw": {"am_pm": False}}
+    with Rack("keysight") as rack:
+        rig = stating_all(rack.rig())
+        row = run(plan, rig=rig).iloc[0]
+        inside_db = row["gain_db"] - row["gain_db_u"] / 2
+        plan |= {"decision_rule": "guard-band", "limits": {"gain_db": {"min": inside_db}}}
+        with viewing(plan, rig, tmp_path) as view:
+            gain = readouts(view.on())["gain_db"]
+            assert view.ask("snapshot") is None
+    assert float(gain["uncertainty"].removeprefix("± ")) == pytest.approx(
+        row["gain_db_u"], abs=0.01
+    )
+    assert gain["verdict"] == "fail" and "its uncertainty" in gain["failure"]
+    (stored,) = load_run(*tmp_path.iterdir()).table.itertuples()
+    assert (stored.gain_db_u, stored.verdict) == (pytest.approx(row["gain_db_u"], abs=0.01), "fail")
 
 
 def test_snapshots_in_one_second_never_overwrite(tmp_path, monkeypatch, no_reports):
