@@ -7,11 +7,13 @@ from ampbench.dsp.quantities import groups
 PAGE = Path(__file__).parents[2] / "docs/figures.md"
 HEAD = """# Figures
 
-Each figure stands under its key in rows, JSON and CSV, and a [limit](plans.md#limits) may bound it.
-One that could not be measured is `null`. [Measurements](measurements.md) gives the conventions.
+This page lists every figure that ampbench measures. Its key names it in JSON, in CSV and in a plan's
+[limits](plans.md#limits). [Measurements](measurements.md) gives the conventions.
 
-A figure marked † rests on an absolute level, so it is judged only on a calibrated rig. One marked ‡
-has a 95 % interval, under its key with `_low` and `_high` added.
+- A figure that could not be measured is `null`.
+- † marks one that depends on an absolute level, so it is judged only on a calibrated rig.
+- ‡ marks one that has a 95 % interval, under its key with `_low` and `_high` added.
+- An [uncertainty](uncertainty.md) is under the figure's key with `_u` added.
 """
 TITLES = {"errors": "Uncoded errors", "coded": "Errors after the decoder", "noise": "Added noise"}
 TITLES |= {"spectrum": "Envelope and spectrum", "degradation": "Total degradation"}
