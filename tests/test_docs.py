@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # Their examples need a lab's files or a rack, and run in the tests of those parts.
 ELSEWHERE = {"drivers.md", "sequences.md"}
 MOST_WORDS, MOST_SENTENCES = 24, 2  # in a table's cell
-DENSE = {p.name for p in ROOT.glob("docs/*.md")} - {"plans.md"}
+DENSE = {"drivers.md", "dvbs2.md", "instruments.md", "performance.md", "receiver.md", "safety.md"}
 
 
 def name_of(page):
@@ -27,6 +27,7 @@ def wording(output):
     return [" ".join(words) for words in lines if words not in ([], ["..."])]
 
 
+@pytest.mark.filterwarnings("error:The report could not be written")
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name not in ELSEWHERE], ids=name_of)
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

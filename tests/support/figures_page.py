@@ -7,8 +7,8 @@ from ampbench.dsp.quantities import groups
 PAGE = Path(__file__).parents[2] / "docs/figures.md"
 HEAD = """# Figures
 
-This page lists every figure that ampbench measures. Its key names it in JSON, in CSV and in a plan's
-[limits](plans.md#limits). [Measurements](measurements.md) gives the conventions.
+This page lists every figure that ampbench measures. Its key names it in JSON, in CSV
+and in a plan's [limits](plans.md#limits). [Measurements](measurements.md) has the conventions.
 
 - A figure that could not be measured is `null`.
 - † marks one that depends on an absolute level, so it is judged only on a calibrated rig.

@@ -38,10 +38,12 @@ def blocks(page):
 def follow(page, whole=False):
     followed, printed = Followed(), io.StringIO()
 
-    def keep(document, folder):  # drawing is most of a small run's time, and has its own tests
+    def keep(document, folder, short=False):
+        """Stand in for drawing, which is most of a small run's time and has its own tests."""
         followed.reports[folder.name] = document
         folder.mkdir(parents=True, exist_ok=True)
-        files = folder / "report.html", folder / "report.pdf"
+        stem = "certificate" if short else "report"
+        files = folder / f"{stem}.html", folder / f"{stem}.pdf"
         for path in files:
             path.touch()
         return files
