@@ -26,3 +26,8 @@ class Waveform:
     def to_dict(self) -> dict[str, Any]:
         """Return the waveform as plain numbers and lists."""
         return {"sample_rate_hz": self.sample_rate_hz, "samples": iq_pairs(self.samples).tolist()}
+
+
+def same_waveform(one: Waveform, other: Waveform) -> bool:
+    """Say whether two waveforms have the same rate and the same samples."""
+    return one.sample_rate_hz == other.sample_rate_hz and np.array_equal(one.samples, other.samples)

@@ -82,8 +82,19 @@ def _solve_around(
     return sent
 
 
-def _digest(labels: Ints) -> str:
+def labels_digest(labels: Ints) -> str:
+    """Return what tells one block of data from another."""
     return hashlib.sha256(np.asarray(labels, "<i8").tobytes()).hexdigest()
+
+
+def solved_to_dict(solved: tuple[str, IQ] | None) -> dict[str, Any] | None:
+    """Return a block's digest and its symbols as plain values."""
+    return solved and {"labels": solved[0], "symbols": to_pairs(solved[1])}
+
+
+def solved_from_dict(plain: Mapping[str, Any] | None) -> tuple[str, IQ] | None:
+    """Undo `solved_to_dict`."""
+    return (str(plain["labels"]), from_pairs(plain["symbols"])) if plain else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,36 +113,34 @@ class BlockPredistorter(MadeFor):
 
     def __call__(self, labels: Ints, /) -> IQ:
         """Return the symbols to send for one loop of these labels."""
-        if self.solved and self.solved[0] == _digest(labels):
+        if self.solved and self.solved[0] == labels_digest(labels):
             return self.solved[1]
         wanted = self.constellation.points[labels]
         return solve_block(BlockLink(self.link, labels.size), wanted, wanted)
 
     def remembering(self, labels: Ints, sent: IQ) -> "BlockPredistorter":
         """Return the predistorter that sends exactly this for these labels."""
-        return replace(self, solved=(_digest(labels), sent))
+        return replace(self, solved=(labels_digest(labels), sent))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the predistorter as plain values, with every digit."""
-        solved = self.solved and {"labels": self.solved[0], "symbols": to_pairs(self.solved[1])}
         return {
             "method": self.method,
             "constellation": self.constellation.to_dict(),
             "symbol_rate_hz": self.symbol_rate_hz,
             "input_dbm": self.input_dbm,
             "link": self.link.to_dict(),
-            "solved": solved,
+            "solved": solved_to_dict(self.solved),
         }
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> "BlockPredistorter":
         """Undo `to_dict`."""
         with undamaged("Train it again."):
-            solved = plain["solved"]
             return cls(
                 read_constellation(plain["constellation"]),
                 Link.from_dict(plain["link"]),
                 float(plain["symbol_rate_hz"]),
                 float(plain["input_dbm"]),
-                solved and (str(solved["labels"]), from_pairs(solved["symbols"])),
+                solved_from_dict(plain["solved"]),
             )

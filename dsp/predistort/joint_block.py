@@ -6,7 +6,6 @@ The p-norm is a smooth maximum, so the carrier with the least margin leads. Wher
 the SINR weighs each error by the information that it loses.
 """
 
-import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -23,8 +22,9 @@ from ..numerics.optimizers import minimise
 from ..quantities import with_prefix
 from ..receive.equalize.data_aided import DataAidedReceiver, Equalised, total_power
 from ..transmit.carriers import CarrierSlot
-from ..twin.plain import from_pairs, positive, to_pairs, undamaged
+from ..twin.plain import positive, undamaged
 from ..waveform import Waveform
+from .block import labels_digest, solved_from_dict, solved_to_dict
 from .error_weights import ErrorWeights
 from .link_gradient import LinesLink, Link
 from .static import read_constellation
@@ -162,10 +162,6 @@ def with_noise(
     return tuple(replace(a, n0=output * a.slot.power_share * from_db(-a.esn0_db)) for a in aims)
 
 
-def _digest(labels: Sequence[Ints]) -> str:
-    return hashlib.sha256(np.concatenate(labels).astype("<i8").tobytes()).hexdigest()
-
-
 @dataclass(frozen=True, eq=False)
 class JointBlockPredistorter:
     """Reads the symbols in a loop of its carriers, and solves for those to send in their place.
@@ -182,7 +178,7 @@ class JointBlockPredistorter:
     def __call__(self, waveform: Waveform, /) -> Waveform:
         """Return the loop to send in place of this one."""
         chain, labels = self._chain(waveform), self.labels_in(waveform)
-        if self.solved and self.solved[0] == _digest(labels):
+        if self.solved and self.solved[0] == labels_digest(np.concatenate(labels)):
             sent = self.solved[1]
         else:
             points = [a.constellation.points[own] for a, own in zip(self.aims, labels, strict=True)]
@@ -227,27 +223,26 @@ class JointBlockPredistorter:
 
     def remembering(self, labels: Sequence[Ints], sent: IQ) -> "JointBlockPredistorter":
         """Return the predistorter that sends exactly this for these labels."""
-        return replace(self, solved=(_digest(labels), sent))
+        return replace(self, solved=(labels_digest(np.concatenate(labels)), sent))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the predistorter as plain values, with every digit."""
-        solved = self.solved and {"labels": self.solved[0], "symbols": to_pairs(self.solved[1])}
         return {
             "method": self.method,
             "carriers": [aim.to_dict() for aim in self.aims],
             "input_dbm": self.input_dbm,
             "link": self.link.to_dict(),
-            "solved": solved,
+            "solved": solved_to_dict(self.solved),
         }
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> "JointBlockPredistorter":
         """Undo `to_dict`."""
         with undamaged("Train it again."):
-            solved, (first, *others) = plain["solved"], map(CarrierAim.from_dict, plain["carriers"])
+            first, *others = map(CarrierAim.from_dict, plain["carriers"])
             return cls(
                 (first, *others),
                 Link.from_dict(plain["link"]),
                 float(plain["input_dbm"]),
-                solved and (str(solved["labels"]), from_pairs(solved["symbols"])),
+                solved_from_dict(plain["solved"]),
             )

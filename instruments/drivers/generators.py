@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ...dsp.arrays import mean_power, power
 from ...dsp.periodic import Lines
-from ...dsp.waveform import Waveform
+from ...dsp.waveform import Waveform, same_waveform
 from ..formats.recordings.writing import wv_bytes
 from ..limits import ROUNDING_DB, Limits, width_hz
 from ..settings import Decibels, Hertz
@@ -85,7 +85,7 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
     def _load(self, link: Scpi, waveform: Waveform, frequency_hz: float) -> float:
         self._tune(link, frequency_hz)
         known = self._uploaded
-        if known is None or known[0] is not link or not _same(known[1], waveform):
+        if known is None or known[0] is not link or not same_waveform(known[1], waveform):
             self._uploaded = None
             loop, papr_db = self._fitted(waveform)
             self._upload(link, loop)
@@ -102,10 +102,6 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
             lines = replace(lines, spacing_hz=high_hz)
         length = min(length, math.floor(high_hz / lines.spacing_hz + 1e-6))
         return looped(lines, length, least=_LEAST_SAMPLES)
-
-
-def _same(one: Waveform, other: Waveform) -> bool:
-    return one.sample_rate_hz == other.sample_rate_hz and np.array_equal(one.samples, other.samples)
 
 
 def _stepped(level_dbm: float) -> float:

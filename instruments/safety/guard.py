@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dsp.errors import InputError
-from ...dsp.waveform import Waveform
+from ...dsp.waveform import Waveform, same_waveform
 from ..limits import ROUNDING_DB, Limits, hz
 from ..path.chain import Chain, Port, Ratings
 from ..path.route import AMPLIFIER_INPUT, Route
@@ -159,7 +159,7 @@ class Guard:
         frequency_hz = frequency_hz or self._frequency_hz
         kept = None
         for known in self._loaded, self._known:
-            if known and _same(known.waveform, waveform):
+            if known and same_waveform(known.waveform, waveform):
                 if known.frequency_hz == frequency_hz:
                     return known
                 kept = known.waveform
@@ -370,10 +370,6 @@ class Guard:
         except BaseException:
             self.off()
             raise
-
-
-def _same(one: Waveform, other: Waveform) -> bool:
-    return one.sample_rate_hz == other.sample_rate_hz and np.array_equal(one.samples, other.samples)
 
 
 def _unvouched(route: Route) -> str:
