@@ -20,6 +20,7 @@ MAY_IMPORT = {
 }
 HOME = {"matplotlib": "reports", "jinja2": "reports", "typst": "reports"}
 HOME |= {"typer": "bench", "rich": "bench", "sigmf": "instruments", "h5py": "instruments"}
+HOME |= {"aiohttp": "bench", "GTC": "sequences"}
 FOR_DSP = {"numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 SOURCES = [path.relative_to(ROOT) for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")]
 

@@ -90,12 +90,13 @@ def test_every_command_keeps_its_options(release):
         assert options.keys() <= now[command].keys() and required <= options.keys(), command
 
 
-@each_release
-def test_every_command_keeps_its_json_keys(release, tmp_path, monkeypatch):
+def test_every_command_keeps_its_json_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     now = released.json_keys()
     lost = {
-        line: set(keys) - set(now[line]) for line, keys in recorded(release, "json_keys").items()
+        (release.name, line): set(keys) - set(now[line])
+        for release in RELEASES
+        for line, keys in recorded(release, "json_keys").items()
     }
     assert {line: keys for line, keys in lost.items() if keys} == {}
 
@@ -121,8 +122,11 @@ def same(key, old, new):
     )
 
 
-@each_release
-@pytest.mark.parametrize("plan", released.PLANS)
+@pytest.mark.parametrize(
+    ("release", "plan"),
+    [(release, plan) for release in RELEASES for plan in recorded(release, "rows")],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_a_built_in_plan_gives_the_rows_that_it_gave(release, plan):
     old, new = recorded(release, "rows")[plan], released.rows(plan)
     if plan == "mask":  # its last margin of -0.4 dB lies within the scatter of the data

@@ -22,7 +22,7 @@ SIGNAL = {"constellation": "16qam", "symbol_rate_hz": 1e6, "symbols": 2048}
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def sweep(rig="rapp", out=None, **axes):

@@ -11,7 +11,7 @@ from ampbench.reports.sections import blocks
 
 
 def test_before_stands_beside_after(tmp_path, monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
     plan = {"signal": {"constellation": "16qam", "symbols": 2048}}
     plan["sweep"] = {"obo_db": [9, 7], "predistortion": ["inverse", "none"]}
     table = run(plan, rig="saleh", out=tmp_path)

@@ -20,7 +20,7 @@ MASK = {"offset_symbol_rates": [0.7, 1.5], "level_db": [-24, -34], "resolution_h
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def some(*values):

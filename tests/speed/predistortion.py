@@ -170,7 +170,7 @@ def separately(sent, symbols, points, row, draws=8):
 
 
 def degradation(folder):
-    write_report, reports.write_report = reports.write_report, lambda *_: None
+    write_report, reports.write_report = reports.write_report, lambda *_, **__: None
     for name, targets in LINKS.items():
         for method, (ibo_db, target_db) in zip(METHODS, targets, strict=True):
             out, started = folder / f"{name[:2]}-{method}", time.process_time()

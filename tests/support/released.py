@@ -1,6 +1,7 @@
 """What a release offers to programs, as plain data that a later release can be held to.
 
-With a release's own code on the path, `python tests/support/released.py DIR` records it.
+With a release's own code on the path, `python tests/support/released.py DIR [PLAN…]` records
+it, with the rows of those built-in plans which no earlier release has recorded.
 """
 
 import ast
@@ -11,6 +12,7 @@ import io
 import json
 import re
 import shlex
+import shutil
 import sys
 import tempfile
 import textwrap
@@ -27,10 +29,6 @@ from ampbench.instruments import load_rig
 from ampbench.instruments.emulators import Rack
 from ampbench.sequences import Stepped
 
-PLANS = (
-    *("back-off", "ber", "cw", "datasheet", "demo", "gain", "mask", "max-output", "npr", "soak"),
-    *("total-degradation", "two-tone", "wavelet"),
-)
 # In order, in one folder: later lines read what earlier ones wrote.
 SCRIPT = """
 generate --constellation 16qam --symbol-rate 1M --sps 4 --symbols 3000 --out in.sigmf-meta
@@ -52,6 +50,10 @@ report second
 report first second --out both
 fit first --model saleh --out model.json
 apply model.json --input in.sigmf-meta --out predicted.sigmf-meta
+analyze predicted.sigmf-meta --sent in.sigmf-meta
+analyze in.sigmf-meta --all
+export stored/sample.json --out table.csv
+lot stored/run --out lot
 doctor rack.toml
 off rack.toml
 calibrate rack.toml --yes --symbol-rate 1M --out calibration.json
@@ -164,7 +166,8 @@ def json_keys():
     """Run the script in the present folder, and return the keys that each line prints."""
     found = {}
     Path("plan.toml").write_text(PLAN)
-    with Rack("rs") as rack, patch("ampbench.reports.write_report", lambda *_: ()):
+    shutil.copytree(Path(__file__).parents[1] / "stored/2", "stored")
+    with Rack("rs") as rack, patch("ampbench.reports.write_report", lambda *_, **__: ()):
         rack.bypass(True)
         Path("rack.toml").write_text(rack.rig_text())
         for line in SCRIPT.strip().splitlines():
@@ -203,4 +206,4 @@ if __name__ == "__main__":
     _write(folder / "commands.json", commands())
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         _write(folder / "json_keys.json", json_keys())
-    _write(folder / "rows.json", {plan: rows(plan) for plan in PLANS})
+    _write(folder / "rows.json", {plan: rows(plan) for plan in sys.argv[2:]})

@@ -64,7 +64,7 @@ def begun(home, out="out", **options):
 @pytest.fixture
 def killed(whole, tmp_path, monkeypatch):
     """Return a copy of the run as kill -9 would leave it, part of the way through a row."""
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
     def cut(rows, tail=40):
         shutil.copytree(whole, tmp_path, dirs_exist_ok=True, ignore=lambda *_: ["out"])

@@ -28,7 +28,7 @@ bit_errors bits papr_db acpr_lower_db acpr_upper_db"""
 
 @pytest.fixture
 def command(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
     def call(plan, *more):
         (tmp_path / "plan.toml").write_text(plan, "utf-8")
@@ -150,7 +150,7 @@ def test_a_stopped_run_turns_rf_off_and_keeps_its_rows(
 
 
 def test_a_failed_report_loses_no_rows(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: 1 / 0)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: 1 / 0)
     _, result, err = command(PLAN)
     assert "report could not be written" in err
     assert RunFolder(tmp_path / "out").rows() == result["rows"] and len(result["rows"]) == 3

@@ -47,7 +47,9 @@ def test_nested_and_overlapping_parts_on_a_clock_that_the_test_moves():
 
 @pytest.fixture
 def command(tmp_path, monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: threading.Event().wait(0.01))
+    monkeypatch.setattr(
+        "ampbench.reports.write_report", lambda *_, **__: threading.Event().wait(0.01)
+    )
     (tmp_path / "plan.toml").write_text(PLAN)
     return ["run", str(tmp_path / "plan.toml"), "--out", str(tmp_path / "run")]
 

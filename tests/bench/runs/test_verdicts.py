@@ -28,7 +28,7 @@ NPR = {"sequence": "npr", "sweep": {"ibo_db": 6}, "noise": {"lines": 8192}}
 @pytest.fixture(autouse=True)
 def scratch(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def limited(key, plan=SWEEP, **bounds):

@@ -24,7 +24,7 @@ RADIOS = {"carrier_offset_hz": 4321, "clock_offset_ppm": 12}
 @pytest.fixture(autouse=True)
 def scratch(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def ofdm(table=SMALL, points="16qam", **more):

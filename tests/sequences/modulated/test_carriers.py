@@ -35,7 +35,7 @@ def scratch(monkeypatch, tmp_path):
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch, request):
     if "report" not in request.node.name:
-        monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+        monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def plan(carriers=PAIR, signal=None, **more):

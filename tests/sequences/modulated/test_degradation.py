@@ -18,7 +18,7 @@ TRANSPONDER = {"amplifier": "dvb-ka", "filters": "dvb"}
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def degradation(rig="transponder", symbols=16384, out=None, tables=None, **axes):

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("ampbench.reports.write_report", lambda *_: None)
+    monkeypatch.setattr("ampbench.reports.write_report", lambda *_, **__: None)
 
 
 def sweep(rig="linear", constellation="16qam", symbols=1024, out=None, tables=None, **axes):
