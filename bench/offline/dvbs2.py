@@ -3,20 +3,19 @@
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
 
 from ...dsp.arrays import as_samples
-from ...dsp.dvbs2.framed_link import FramedLink, framing_of
 from ...dsp.dvbs2.plframe import Framing
 from ...dsp.dvbs2.receiver import receive_framed
 from ...dsp.errors import InputError
 from ...dsp.receive.result import Reception
 from ...instruments.formats.files import PathLike, atomic_write
-from ...instruments.formats.links import load_link
 from ...instruments.formats.recordings.levels import clipping_warning, count_clipped
 from ...instruments.formats.recordings.writing import npy_writer
 from .analysis import RecordingAnalysis
-from .link_frames import describe_link
 from .recorded import (
     Analysable,
     Discard,
@@ -26,6 +25,9 @@ from .recorded import (
     recording_conditions,
     with_rate,
 )
+
+if TYPE_CHECKING:
+    from ...dsp.dvbs2.framed_link import FramedLink
 
 
 def analyze_dvbs2(
@@ -52,14 +54,19 @@ def analyze_dvbs2(
     """
     recording, rate_hz = with_rate(recording, sample_rate_hz)
     channels = given_channels(acpr_offset_hz, acpr_width_hz, acpr_adjacent_width_hz)
-    expected = None if link is None else load_link(link)
-    framing = Framing(scrambling_code)
-    if expected is not None:
+    expected, framing = None, Framing(scrambling_code)
+    if link is not None:
+        # A link brings its predistorters and models, which are slow to import.
+        from ...dsp.dvbs2.framed_link import framing_of
+        from ...instruments.formats.links import load_link
+
+        expected = load_link(link)
         framing = replace(framing_of(expected.layout), scrambling_code=scrambling_code)
         symbol_rate_hz = symbol_rate_hz or expected.symbol_rate_hz
         rolloff = rolloff or expected.rolloff
     given = {"symbol_rate_hz": symbol_rate_hz, "rolloff": rolloff, "offset_hz": offset_hz}
-    with suppress(Discard), ExitStack() as outer:
+    # The matrices are small, so more BLAS threads would only spin.
+    with threadpool_limits(1), suppress(Discard), ExitStack() as outer:
         keep = None if symbols_out is None else outer.enter_context(npy_writer(symbols_out))
         with suppress(Discard), ExitStack() as inner:
             file = None if payload_out is None else inner.enter_context(atomic_write(payload_out))
@@ -98,8 +105,10 @@ def analyze_dvbs2(
     )
 
 
-def _of_the_link(reception: Reception, link: FramedLink) -> Reception:
+def _of_the_link(reception: Reception, link: "FramedLink") -> Reception:
     """Refuse frames of another link. Where none decoded, say that this may be the cause."""
+    from .link_frames import describe_link
+
     kinds = [kind for kind in reception.figures["modcods"] if kind["mer_db"] is not None]
     found = [(kind["modcod"], kind["frame"], kind["pilots"]) for kind in kinds]
     if (link.modcod.name, link.modcod.frame, link.pilots) in found:

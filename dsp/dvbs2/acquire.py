@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from ..arrays import IQ, Samples, mean_power
+from ..arrays import IQ, Samples, as_complex64, mean_power
+from ..numerics.smoothing import mean_power_of
 from ..receive.frontend.band_search import WindowTransform
 from ..receive.frontend.dc_offset import estimate_dc_offset
 from ..receive.frontend.matched_filter import ConditionedCapture
@@ -22,6 +23,8 @@ from .plframe import LONGEST_FRAME, Framing
 # Tuned on GNU Radio's signals for every MODCOD (tests/speed/dvbs2_trials.py).
 _WINDOW = 1 << 19  # samples, or more if a known symbol rate needs them
 _LONGEST_WINDOW = 1 << 22
+_FIRST_LOOK, _FIRST_LOOK_SYMBOLS = 1 << 16, 4000  # samples; the symbols that they must hold
+_CLEAR = 2  # times the needed score
 _PULSE_REACH = 48
 _LEAST_SYMBOLS, _TUNING_SYMBOLS = 500, 3e4  # in a window; decoded, to find the roll-off by
 _DOUBTFUL, _OTHER_CENTRE = 3, 0.01  # under the needed score; symbol rates between two carriers
@@ -46,15 +49,25 @@ def acquire(
     """Return a tracker at `back_to`, tuned to the frames from `start` on."""
     count = window_length(samples, hints)
     first = min(start, samples.length - count)
-    window = samples.read(first, count).astype(np.complex128)
+    window = np.ascontiguousarray(samples.read(first, count))
     peak = float(np.abs(window).max())
     if not peak > 1e-200:
         raise NoLock("signal", "the samples are all zero", "a signal", "Check the recording.")
-    scale = 1 / (peak * math.sqrt(mean_power(window / peak)))
-    window = (window * scale).astype(np.complex64)
+    window = as_complex64((window.view(window.real.dtype) / peak).view(window.dtype))
+    level = math.sqrt(mean_power_of(window.ravel()))
+    window *= 1 / level
+    scale = 1 / (peak * level)
     dc_offset = estimate_dc_offset(window, first)
     dc_offset.remove(window, first)
     capture = ConditionedCapture(samples, scale, real, dc_offset)
+    if not start and count >= _WINDOW:  # a clear clock shows in far fewer samples
+        spectrum = WindowTransform.of(window[:, :_FIRST_LOOK], real=real)
+        clocks = search_clocks(spectrum, hints, min_symbols=_FIRST_LOOK_SYMBOLS)
+        if clocks and clocks[0].score > _CLEAR * clocks[0].needed:
+            tuning = fit_edges(spectrum, centred(spectrum, clocks[0]), hints.rolloff)
+            trial = FrameTracker(capture, tuning, framing, first)
+            if trial.orient(first + _FIRST_LOOK) and (decoded := _first_frames(trial)[1]):
+                return trial.restarted(back_to, hints.rolloff or _rolloff(trial, decoded))
     spectrum = WindowTransform.of(window, real=real)
     # The headers will tell a true clock, so at first a doubtful one is worth a try.
     clocks = search_clocks(spectrum, hints, min_symbols=_LEAST_SYMBOLS)[:3]

@@ -50,7 +50,8 @@ def crc8(rows: Bits) -> Bits:
     >>> hex(crc8(np.frombuffer(b"123456789", np.uint8)))
     '0xbc'
     """
-    crc: Bits = np.bitwise_xor.reduce(_crc_table()[np.arange(rows.shape[-1])[::-1], rows], axis=-1)
+    places = 256 * np.arange(rows.shape[-1])[::-1] + rows
+    crc: Bits = np.bitwise_xor.reduce(_crc_table().take(places), axis=-1)
     return crc
 
 

@@ -8,9 +8,10 @@ is measured against the symbols that were really sent.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import IQ, Bits, Ints, Reals, complex_gain, mean_power, power, sums_by
 from ..constellations import Constellation
@@ -18,20 +19,21 @@ from ..constellations.constellation import label_table
 from ..decibels import from_db
 from ..fec.coded_modulation import CodedModulation
 from ..fec.codes import Decoded
-from ..numerics.smoothing import cis
-from ..receive.detect.llr import llrs
+from ..numerics.smoothing import cis, derotated, mean_power_of, straight_line
+from ..receive.detect.llr import decoder_llrs
 from ..receive.equalize.least_squares import EqualizerInput
+from .frame_equalizer import PLAIN, REACH, TrainingRows, against_sent
 from .frame_phase import likely_paths, needed_esn0_db, refined_phase
 from .modcods import Modcod
-from .plframe import SLOT, FrameLayout, headers
+from .plframe import SLOT, FrameLayout, headers, scrambler
 from .plheader_sync import PlHeader
 
 # Tuned near each MODCOD's threshold, and on simulated echoes and saturated tubes.
-REACH = 20  # of the equaliser on each side, in half symbols
-PLAIN = np.eye(2 * REACH + 1, dtype=np.complex64)[REACH]
-
-_FIT_SYMBOLS = 8192
+_FIT_RUNS, _FIT_RUN = 32, 256  # the data that the taps are fitted on: runs, and symbols in each
 _FREE_TAPS = 1.3 * REACH  # the others lie outside the band
+_HARMFUL_WANDER = 0.05  # the phase's variance about a line, over the noise at threshold
+_STEADY_PILOTS = 0.04  # of the noise: what their sum may lose to one line; noise itself takes 0.007
+_OLDEST_TAPS, _AS_GOOD = 7, 1.015  # taps are kept for so many frames, while the error stays so near
 _ROUNDS = 16
 _PULSE_SYMBOLS = 48
 _ECHO_PRIOR = 30  # holds the taps to the plain filter, as if echoes were 15 dB down
@@ -40,12 +42,23 @@ _AM_AM, _AM_PM = (0, 0.1, 0.2, 0.35, 0.55, 0.8), np.linspace(-0.35, 0.35, 15)  #
 _DECODER_LLR, _MOST_EXTRINSIC = 15.75, 8  # derived: where the decoder clips; tuned
 
 
+class TapFit(NamedTuple):
+    """The error power in the frame that taps were fitted on, and the frames since then."""
+
+    error: float = 0.0
+    age: int = 0
+
+
+_UNFITTED = TapFit()
+
+
 @dataclass(frozen=True, eq=False)
 class FrameResult:
     """A frame's data symbols at the constellation's scale, and what was learnt from them.
 
     `bits` and `labels` are None if it did not decode. `error` and `plain_error` are the mean
-    error powers with and without the equaliser.
+    error powers with and without the equaliser. `walk` is the variance a symbol of the phase's
+    random walk, or 0 if a straight line serves.
     """
 
     symbols: IQ
@@ -56,11 +69,48 @@ class FrameResult:
     iterations: int = 0
     error: float = 0.0
     plain_error: float = 0.0
+    walk: float = 0.0
+    fit: TapFit = _UNFITTED
 
     @property
     def frequency(self) -> float:
         """The carrier's mean frequency, in cycles a symbol."""
         return float(self.phases[-1] - self.phases[0]) / (2 * np.pi * (self.phases.size - 1))
+
+
+class _Template:
+    """What all frames of one kind share, with the header after them if its PLS value is given.
+
+    Where the capture ends the last pulses are cut, so only the first `whole` data symbols count.
+    """
+
+    def __init__(self, layout: FrameLayout, following: int | None, code: int, whole: int) -> None:
+        self.data, self.whole = layout.data, whole
+        self.known, self.scrambler = layout.known.copy(), scrambler(code)[: layout.length]
+        if following is not None:
+            self.known = np.r_[self.known, headers()[following]]
+            self.scrambler = np.r_[self.scrambler, scrambler(code)[:SLOT]]
+        self.descrambler = self.scrambler.conj()
+        self.leak = self.descrambler[self.data]  # what a carrier's leak becomes in the data
+        self.counted_leak = np.zeros_like(self.descrambler)
+        self.counted_leak[self.data[:whole]] = self.leak[:whole]
+        self.known_at = np.flatnonzero(self.known)
+        self.runs = np.cumsum(np.diff(self.known_at, prepend=0) > 1, dtype=np.intp)
+
+    @cached_property
+    def some_data(self) -> TrainingRows:
+        """Runs of data, spread over the frame."""
+        if self.whole <= _FIT_RUNS * _FIT_RUN:
+            return TrainingRows(self.data[: self.whole])
+        firsts = np.linspace(0, self.whole - _FIT_RUN, _FIT_RUNS).astype(int)
+        return TrainingRows(self.data[(firsts[:, None] + np.arange(_FIT_RUN)).ravel()])
+
+    def without_leak(self, symbols: IQ) -> IQ:
+        """Return the data symbols without the carrier's leak."""
+        return symbols - self.leak * (complex(np.vdot(self.leak, symbols)) / symbols.size)
+
+
+_template = lru_cache(maxsize=16)(_Template)
 
 
 class Frame:
@@ -72,39 +122,47 @@ class Frame:
         layout: FrameLayout,
         modcod: Modcod,
         following: PlHeader | None,
-        scrambler: IQ,
+        scrambling_code: int,
     ) -> None:
         self.modcod, self.link, self.data = modcod, modcod.link, layout.data
-        # Where the capture ends, the last pulses are cut, and are left out of the figures.
-        self._whole = int(np.searchsorted(self.data, samples.size // 2 - REACH - _PULSE_SYMBOLS))
-        count = min(_FIT_SYMBOLS, self._whole)
-        self._some_data = self.data[np.arange(count) * self._whole // count]
-        self.known, self.scrambler = layout.known, scrambler[: layout.length]
-        if following:
-            self.known = np.r_[self.known, headers()[following.pls]]
-            self.scrambler = np.r_[self.scrambler, scrambler[:SLOT]]
+        whole = int(np.searchsorted(self.data, samples.size // 2 - REACH - _PULSE_SYMBOLS))
+        self._template = _template(layout, following and following.pls, scrambling_code, whole)
+        self.known = self._template.known
         samples = samples[: 2 * (self.known.size + REACH) - 1]
-        self.samples = samples / np.float32(math.sqrt(mean_power(samples)) or 1)
+        self.samples = samples * (1 / (math.sqrt(mean_power_of(samples)) or 1))
         self._window = EqualizerInput(self.samples[None], REACH)
         # LLRs for the noise at threshold are the best there, and good enough anywhere above it.
         self.variance = from_db(-needed_esn0_db(modcod))
 
-    def decode(self, taps: IQ, frequency: float, *, trusted: bool, patient: bool) -> FrameResult:
-        """Decode from these taps and this frequency. If not `patient`, try the first path only."""
+    def decode(
+        self, taps: IQ, frequency: float, *, patient: bool, before: FrameResult | None
+    ) -> FrameResult:
+        """Decode from these taps and this frequency. If not `patient`, try the first path only.
+
+        `before` is the frame before, if its frequency holds. A path like its own gets a quick try.
+        """
+        trusted, walk = before is not None, before.walk if before else 0.0
+        if before and not walk and (result := self._steady(before, frequency)):
+            return result
         first, shape = None, self.link.constellation
         for start in self._starts(taps, frequency):
             output = self._equalized(start)
-            total = mean_power(output[self.data]) + 1e-20
             noise = min(self._noise(output, frequency), self.variance)
-            scale = np.float32(math.sqrt((1 + noise) / total))
+            scale = self._scale(output, noise)
             output *= scale
-            paths = likely_paths(output, self.known, self.modcod, frequency, trusted=trusted)
+            paths = likely_paths(
+                output, self.known, self.modcod, frequency, trusted=trusted, walk=walk
+            )
+            if walk:
+                result = self._attempt(output, start * scale, next(paths), shape, 0)
+                if result.bits is not None:
+                    return result
             for rank, phases in enumerate(paths):
                 rounds = _ROUNDS if patient and rank < 2 else 0
                 result = self._attempt(output, start * scale, phases, shape, rounds)
                 # Clean headers and a failed frame: an amplifier may have moved the rings far.
                 if result.bits is None and rounds and shape.order > 8 and noise < self.variance:
-                    level = output * cis(-phases)
+                    level = derotated(output, phases)
                     turn = float(np.angle(complex_gain(level, self.known)))
                     bent = _compressed(shape, level[self.data[:1024]] * np.exp(-1j * turn))
                     result = self._attempt(output, start * scale, phases + turn, bent, rounds)
@@ -114,111 +172,155 @@ class Frame:
         assert first is not None
         return first
 
+    def _steady(self, before: FrameResult, frequency: float) -> FrameResult | None:
+        """Decode on the last frame's carrier and taps, if the pilots bear that carrier out."""
+        output, at = self._equalized(before.taps), self._template.known_at
+        turning = self.known[at] * cis(2 * np.pi * frequency * at)
+        sums = sums_by(self._template.runs, output[at] * turning.conj(), 0)
+        coherent = complex(sums.sum())
+        least = (1 - _STEADY_PILOTS * before.error) * np.abs(sums).sum()
+        if sums.size < 4 or abs(coherent) < least:
+            return None
+        scale = self._scale(output, min(before.error, self.variance))
+        output *= scale
+        phases = straight_line(float(np.angle(coherent)), 2 * np.pi * frequency, output.size)
+        shape = self.link.constellation
+        result = self._attempt(output, before.taps * scale, phases, shape, 0, before)
+        return None if result.bits is None else result
+
+    def _scale(self, output: IQ, noise: float) -> float:
+        """Return the factor that brings the data to unit signal power, given noise over signal."""
+        return math.sqrt((1 + noise) / (mean_power_of(output.take(self.data)) + 1e-20))
+
     def _starts(self, taps: IQ, frequency: float) -> Iterator[IQ]:
         """Yield the given taps, and those that headers and pilots teach, if they are far better."""
         yield taps
-        rows, trained = np.flatnonzero(self.known), PLAIN
+        at, trained = self._template.known_at, PLAIN
+        rows = TrainingRows(at)
         for _ in range(2):
             output = self._equalized(trained)
-            targets = self._placed(output, frequency)
-            targets *= abs(complex_gain(output, targets))
-            hold = _ECHO_PRIOR * self._noise(output, frequency) / rows.size
-            phases = np.angle(targets * self.known.conj())
-            trained = self._fitted(trained, output, targets * cis(-phases), phases, rows, hold)
+            placed = self._placed(output[at], frequency)
+            targets = self.known[at] * abs(complex_gain(output[at], placed))
+            hold = _ECHO_PRIOR * self._noise(output, frequency) / at.size
+            phases = np.angle(placed * targets.conj())
+            trained = self._fitted(trained, output, targets, phases, rows, hold)
         before, after = (self._noise(self._equalized(x), frequency) for x in (taps, trained))
-        if after < before * (1 - _TRAINED_GAIN * _FREE_TAPS / rows.size):
+        if after < before * (1 - _TRAINED_GAIN * _FREE_TAPS / at.size):
             yield trained
 
-    def _placed(self, output: IQ, frequency: float) -> IQ:
+    def _placed(self, received: IQ, frequency: float) -> IQ:
         """Return the known symbols, each run of them turned to the phase at which it arrives."""
-        rows = np.flatnonzero(self.known)
-        runs = np.cumsum(np.diff(rows, prepend=0) > 1, dtype=np.intp)
-        turning = self.known[rows] * cis(2 * np.pi * frequency * rows)
-        products = output[rows] * turning.conj()
-        sums = sums_by(runs, products, 0)
-        targets = np.zeros_like(output)
-        targets[rows] = turning * cis(np.angle(sums))[runs]
-        return targets
+        at, runs = self._template.known_at, self._template.runs
+        turning = self.known[at] * cis(2 * np.pi * frequency * at)
+        return turning * cis(np.angle(sums_by(runs, received * turning.conj(), 0)))[runs]
 
     def _noise(self, output: IQ, frequency: float) -> float:
         """Return noise over signal in the headers and pilots."""
-        targets = self._placed(output, frequency)
-        rows = np.flatnonzero(targets)
-        return mean_power(output[rows] / complex_gain(output, targets) - targets[rows])
+        received = output[self._template.known_at]
+        placed = self._placed(received, frequency)
+        return mean_power(received / complex_gain(received, placed) - placed)
 
     def _attempt(
-        self, output: IQ, taps: IQ, phases: Reals, shape: Constellation, rounds: int
+        self,
+        output: IQ,
+        taps: IQ,
+        phases: Reals,
+        shape: Constellation,
+        rounds: int,
+        before: FrameResult | None = None,
     ) -> FrameResult:
         variance, least = self.variance, math.inf
         for remaining in range(rounds, -1, -1):
-            level = output * cis(-phases)
-            symbols = self._without_leak(level[self.data])
-            bit_llrs = llrs(symbols, shape, variance)
+            level = derotated(output, phases)
+            symbols = self._template.without_leak(level.take(self.data))
+            bit_llrs = decoder_llrs(symbols, shape, variance)
             decoded = self.link.decode(bit_llrs)
             if decoded.good[0]:
-                return self._measured(decoded, output, taps, phases)
+                return self._measured(
+                    decoded, output, level, FrameResult(symbols, phases, taps), before
+                )
             if not remaining:
                 break
             means, shape, noise = _expected(self.link, symbols, shape, variance, bit_llrs, decoded)
             if noise > _SETTLED * least:
                 break
             least, variance = noise, max(noise, self.variance)
-            targets = self.known * complex_gain(level, self.known)
-            targets[self.data] = means
-            phases = refined_phase(output * targets.conj(), phases)
-            taps = self._fitted(taps, output, targets, phases, self._some_data)
+            targets = self._targets(level, means, 1.0)
+            phases = refined_phase(level * targets.conj(), phases).phases
+            taps = self._fitted_on_data(taps, output, targets, phases)
             output = self._equalized(taps)
             # The fit shrinks its output, by as much as it leaves of the noise.
-            scale = np.float32(math.sqrt((1 + noise) / (mean_power(output[self.data]) + 1e-20)))
+            scale = self._scale(output, noise)
             output, taps = output * scale, taps * scale
         return FrameResult(symbols, phases, taps)
 
-    def _measured(self, decoded: Decoded, output: IQ, taps: IQ, phases: Reals) -> FrameResult:
-        labels = self.link.encode(decoded.bits)[0]
-        sent = self.link.constellation.points.astype(np.complex64)[labels]
-        level = output * cis(-phases)
-        # Headers and pilots need not share the data's gain: an amplifier treats them otherwise.
-        data_gain = complex_gain(level[self.data], sent)
-        targets = self.known * (complex_gain(level, self.known) / data_gain)
-        targets[self.data] = sent
-        phases = refined_phase(output * targets.conj(), phases)
-        taps = self._fitted(taps, output, targets, phases, self._some_data)
-        back, scrambler = cis(-phases[self.data]), self.scrambler[self.data]
-        symbols, plain = (self._equalized(each)[self.data] * back for each in (taps, PLAIN))
-        symbols, plain = symbols / complex_gain(symbols, sent), plain / complex_gain(plain, sent)
-        # Carrier leakage is the mean of the scrambled error, and is no part of EVM.
-        error, plain_error = (
-            float(np.var(((each - sent) * scrambler)[: self._whole], dtype=np.complex128).real)
-            for each in (symbols, plain)
+    def _measured(
+        self,
+        decoded: Decoded,
+        output: IQ,
+        level: IQ,
+        tried: FrameResult,
+        before: FrameResult | None,
+    ) -> FrameResult:
+        """Measure a decoded frame. It keeps the taps of the frame `before`, if they still serve."""
+        template, labels = self._template, self.link.encode(decoded.bits)[0]
+        sent = self.link.constellation.points.astype(np.complex64).take(labels)
+        targets = self._targets(level, sent, complex_gain(tried.symbols, sent))
+        refined = refined_phase(level * targets.conj(), tried.phases)
+        back = derotated(template.descrambler, refined.phases)
+        # The taps add a little noise to the symbols that they were not fitted on.
+        taps, excess = tried.taps, 1 + _FREE_TAPS / template.some_data.rows.size
+        fit = None
+        if before and before.fit.age < _OLDEST_TAPS and before.symbols.size == sent.size:
+            filtered: IQ = output * template.scrambler
+            symbols, error = against_sent(filtered, back, targets, template.counted_leak)
+            error /= excess
+            if error < _AS_GOOD * before.fit.error:
+                fit = TapFit(before.fit.error, before.fit.age + 1)
+        if fit is None:
+            taps = self._fitted_on_data(taps, output, targets, refined.phases)
+            filtered = self._window.output(taps[None])
+            symbols, error = against_sent(filtered, back, targets, template.counted_leak)
+            error /= excess - 2 * _FREE_TAPS / template.whole  # they take up some of their own
+            fit = TapFit(error, 0)
+        harmful = refined.wander_variance > _HARMFUL_WANDER * self.variance
+        return FrameResult(
+            symbols.take(self.data),
+            refined.phases,
+            taps,
+            decoded.bits[0],
+            labels,
+            int(decoded.iterations[0]),
+            error,
+            against_sent(self._window.plain(0), back, targets, template.counted_leak)[1],
+            refined.walk_variance(error) if harmful else 0.0,
+            fit,
         )
-        # The taps take up a little of the noise that they were fitted on, and add to the rest.
-        error /= 1 + _FREE_TAPS * (1 / self._some_data.size - 2 / self._whole)
-        bits, iterations = decoded.bits[0], int(decoded.iterations[0])
-        return FrameResult(symbols, phases, taps, bits, labels, iterations, error, plain_error)
 
-    def _without_leak(self, symbols: IQ) -> IQ:
-        scrambler = self.scrambler[self.data]
-        return symbols - np.mean(symbols * scrambler) * scrambler.conj()
+    def _targets(self, level: IQ, data: IQ, data_gain: complex) -> IQ:
+        """Return the whole frame with these data. `level` is the output without its carrier."""
+        at, targets = self._template.known_at, np.empty_like(level)
+        # Headers and pilots need not share the data's gain: an amplifier treats them otherwise.
+        targets[at] = self.known[at] * (complex_gain(level[at], self.known[at]) / data_gain)
+        targets[self.data] = data
+        return targets
+
+    def _fitted_on_data(self, taps: IQ, output: IQ, targets: IQ, phases: Reals) -> IQ:
+        rows = self._template.some_data
+        return self._fitted(taps, output, targets.take(rows.rows), phases.take(rows.rows), rows)
 
     def _equalized(self, taps: IQ) -> IQ:
         """Return the descrambled symbols."""
         output = self._window.plain(0) if taps is PLAIN else self._window.output(taps[None])
-        return output * self.scrambler.conj()
+        return output * self._template.descrambler
 
     def _fitted(
-        self, taps: IQ, output: IQ, targets: IQ, phases: Reals, rows: Ints, hold: float = 0
+        self, taps: IQ, output: IQ, targets: IQ, phases: Reals, rows: TrainingRows, hold: float = 0
     ) -> IQ:
-        """Return the taps that bring these rows of the output nearest to the turned targets."""
-        ridge = (1e-5 + hold) * rows.size
-        windows = sliding_window_view(self.samples, PLAIN.size)[2 * rows]
-        carrier = cis(phases[rows])
-        windows -= np.outer(carrier, carrier.conj() @ windows / rows.size)  # or they notch its leak
-        errors = (targets[rows] * carrier - output[rows]) * self.scrambler[rows]
-        conjugate = windows.conj().T
-        gram = (conjugate @ windows).astype(np.complex128) + ridge * np.eye(PLAIN.size)
-        # The ridge pulls toward the plain filter, so taps outside the band cannot creep away.
-        pull = conjugate @ errors + ridge * (PLAIN * taps[REACH] - taps)
-        return (taps + np.linalg.solve(gram, pull)).astype(np.complex64)
+        """Return the taps that bring the output nearest to each row's target, at its phase."""
+        carrier, at = cis(phases), rows.rows
+        errors = (targets * carrier - output.take(at)) * self._template.scrambler.take(at)
+        return rows.fitted(self.samples, taps, errors, carrier, hold)
 
 
 def _compressed(shape: Constellation, symbols: IQ) -> Constellation:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import IQ, Reals, mean_power
+from ..numerics.smoothing import straight_line
 from ..receive.frontend.matched_filter import (
     ConditionedCapture,
     Tuning,
@@ -14,16 +15,20 @@ from ..receive.frontend.matched_filter import (
     sample_at,
 )
 from ..receive.sync.symbol_timing import clock_tone, timing_error_symbols
-from .frame_decoder import PLAIN, REACH, Frame, FrameResult
-from .plframe import LONGEST_FRAME, SLOT, FrameLayout, Framing, scrambler
+from .frame_decoder import Frame, FrameResult
+from .frame_equalizer import PLAIN, REACH
+from .plframe import LONGEST_FRAME, SLOT, FrameLayout, Framing
 from .plheader_sync import CHUNK, SURE, PlHeader, header_due, next_header, read_headers
 
 # Tuned on simulated captures with fades, gaps and late bursts.
-SYMBOLS = 4 * LONGEST_FRAME
+SYMBOLS = 4 * LONGEST_FRAME + 8 * SLOT  # normal frames with pilots then leave little over
 _LEAD = 16  # symbols before the first that is asked for, since timing may move them
 _PATIENCE = 3  # failures in a row, after which only some frames get every attempt
 _SHORTEST_FRAME = 3000  # symbols; derived: a little under that of a short 32APSK frame
 _SAME_FREQUENCY, _FADED = 3e-3, 0.75  # cycles a symbol; a frame's last power over its first
+_ISI_A_LATENESS = math.pi**2 / 3  # derived: the most error power, for each symbol late, squared
+_HARMLESS = 0.004  # of the error power, at the worst symbol of a stretch: 0.017 dB there
+_CLOCK_GAIN = 0.1  # by which each frame moves the period that foretells the next stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,9 @@ class FrameTracker:
         self.capture, self.tuning, self.mirrored = capture, tuning, False
         self._framing = framing
         self.position = start  # in samples: every frame that begins before it has been given
-        self._scrambler, self._taps = scrambler(framing.scrambling_code), PLAIN
+        self._taps = PLAIN
+        self._last: FrameResult | None = None  # the last frame, if it decoded
+        self._decoded = 0  # frames in a row
         self._due = False  # a header, at `position`
         self._offset: float | None = None  # of the last frame, if it decoded
         self._failures = 0
@@ -114,9 +121,10 @@ class FrameTracker:
             found = LocatedFrame(header, *span, follows)
             if layout and layout.modcod:
                 own = samples[2 * header.at :]
-                frame = Frame(own, layout, layout.modcod, following, self._scrambler)
+                frame = Frame(own, layout, layout.modcod, following, self._framing.scrambling_code)
                 patient = self._failures < _PATIENCE or self._failures % 8 == 0
-                result = frame.decode(self._taps, frequency, trusted=trusted, patient=patient)
+                before = self._last if trusted else None
+                result = frame.decode(self._taps, frequency, patient=patient, before=before)
                 offset = tuning.offset + result.frequency / scale
                 found = replace(found, result=result, offset=offset)
                 self._learn(found, result, layout)
@@ -135,10 +143,14 @@ class FrameTracker:
     def _learn(self, found: LocatedFrame, result: FrameResult, layout: FrameLayout) -> None:
         if result.bits is None:
             self._failures, self._offset = self._failures + 1, None
+            self._last, self._decoded = None, 0
             self._taps = self._taps if self._failures < 2 else PLAIN
             return
         self._failures, self._offset, self._taps = 0, found.offset, result.taps
+        self._last, self._decoded = result, self._decoded + 1
         period = (found.end - found.start) / layout.length
+        gain = max(1 / self._decoded, _CLOCK_GAIN)
+        period = self.tuning.period + gain * (period - self.tuning.period)
         self.tuning = replace(self.tuning, offset=found.offset, period=period)
 
     def _sampled(self) -> tuple[Reals, IQ]:
@@ -147,18 +159,26 @@ class FrameTracker:
         # A short last stretch reaches back, to find its clock in enough symbols.
         first = max(min(self.position, length - LONGEST_FRAME * period), 0) - _LEAD * period
         count = min(SYMBOLS, math.ceil((length - first) / period) + 4 * _LEAD)
-        times = first + period * np.arange(count)
-        rough = sample_at(self.capture, self.tuning, half_symbol_times(times, 0))
-        if len(rough) > 1:
-            self._weights = np.linalg.eigh(rough @ rough.conj().T)[1][:, -1].conj()
-        late = timing_error_symbols(clock_tone(self._combined(rough)))
+        times = straight_line(first, period, count)
+        channels = sample_at(self.capture, self.tuning, half_symbol_times(times, REACH))
+        if len(channels) > 1:
+            self._weights = np.linalg.eigh(channels @ channels.conj().T)[1][:, -1].conj()
+        samples = self._combined(channels)
+        late = timing_error_symbols(clock_tone(samples[REACH:-REACH]))
+        late -= np.rint(late[0])
         ends = times[-1] >= length
-        times = np.maximum.accumulate(times - (late - np.rint(late[0])) * period)
+        times -= late * period
+        if (times[1:] < times[:-1]).any():
+            times = np.maximum.accumulate(times)
         if ends:  # a clock that ran ahead must still get there, or the walk would never finish
             times = np.append(times, np.arange(times[-1] + period, length, period))
         times = times[: max(np.searchsorted(times, length), 2)]
-        channels = sample_at(self.capture, self.tuning, half_symbol_times(times, REACH))
-        samples = self._combined(channels)
+        # The last stretch may have foretold this one's clock so well that its samples will do.
+        error = self._last.error if self._last else 0.0
+        harmless = _ISI_A_LATENESS * max(late.max(), -late.min()) ** 2 < _HARMLESS * error
+        if times.size != count or ends or not harmless:
+            channels = sample_at(self.capture, self.tuning, half_symbol_times(times, REACH))
+            samples = self._combined(channels)
         return times, samples.conj() if self.mirrored else samples
 
     def _combined(self, channels: IQ) -> IQ:

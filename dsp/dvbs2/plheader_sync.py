@@ -6,12 +6,13 @@ Frequencies are in cycles a symbol.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import IQ, Ints, Reals, power
 from ..decibels import to_db
+from ..numerics.smoothing import cis
 from .plframe import SLOT, START, FrameLayout, Framing, headers
 
 # Tuned near each MODCOD's threshold. A true header scores 39 at -1.2 dB, and 90 without noise.
@@ -19,8 +20,9 @@ SURE = 27.0  # derived: chance reaches this less than once in 1e9 symbols
 LIKELY = 14.0  # enough where the frame before or after says that a header is due
 
 _FREQUENCIES = np.linspace(-0.03, 0.03, 25)
+_DUE_STEPS, _FINE_STEPS = np.linspace(-0.004, 0.004, 5), np.linspace(-0.003, 0.003, 121)
 CHUNK = 8192
-_MOST_CANDIDATES = 192  # in a chunk
+_MOST_CANDIDATES, _BATCH = 192, 16  # in a chunk; scored together
 _LEAST_METRIC = 6.5  # of the quick search, for a place to be scored
 _NOISE_SCORE = 1.5  # what noise and the search add to a score
 
@@ -50,10 +52,10 @@ def read_headers(
     """Return the header that fits best at each place."""
     if not len(places):
         return []
-    windows = sliding_window_view(symbols, SLOT)[places]
-    turns = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(SLOT))).astype(np.complex64)
+    windows = symbols[places[:, None] + np.arange(SLOT)]
+    turns = cis(-2 * np.pi * frequencies[:, None] * np.arange(SLOT))
     turned = (windows[:, None] * turns).reshape(-1, SLOT)
-    scores = power(turned @ headers().conj().T).reshape(len(places), -1)
+    scores = power(turned.conj() @ headers().T).reshape(len(places), -1)
     best = scores.argmax(axis=1)
     shares = scores[np.arange(len(places)), best] / (power(windows).sum(axis=1) + 1e-20)
     return [
@@ -67,17 +69,23 @@ def read_headers(
 def refine_frequency(symbols: IQ, header: PlHeader) -> PlHeader:
     """Return the header with its frequency and score taken between the steps of the search."""
     tone = symbols[header.at : header.at + SLOT] * headers()[header.pls].conj()
-    near = header.frequency + np.linspace(-0.003, 0.003, 121)
-    fits = power(np.exp(-2j * np.pi * np.outer(near, np.arange(SLOT))) @ tone)
+    near = header.frequency + _FINE_STEPS
+    fits = power(_fine_turns() @ (tone * np.exp(-2j * np.pi * header.frequency * np.arange(SLOT))))
     score = fits.max() / (power(tone).sum(dtype=np.float64) + 1e-20)
     return replace(header, frequency=float(near[fits.argmax()]), score=float(score))
+
+
+@cache
+def _fine_turns() -> IQ:
+    turns: IQ = np.exp(-2j * np.pi * np.outer(_FINE_STEPS, np.arange(SLOT)))
+    return turns
 
 
 def header_due(symbols: IQ, at: int, frequency: float, framing: Framing) -> PlHeader | None:
     """Return the header at a place where one is expected, if it is there."""
     if at + SLOT > symbols.size:
         return None
-    near = frequency + np.linspace(-0.004, 0.004, 5)
+    near = frequency + _DUE_STEPS
     header = read_headers(symbols, np.array([at]), framing, near)[0]
     return refine_frequency(symbols, header) if header.layout and header.score >= LIKELY else None
 
@@ -87,10 +95,12 @@ def next_header(symbols: IQ, start: int, framing: Framing) -> PlHeader | None:
     for first in range(start, symbols.size - SLOT + 1, CHUNK):
         metric = _detection_metric(symbols[first : first + CHUNK + SLOT - 1])
         places = np.sort(np.argsort(metric)[-_MOST_CANDIDATES:])
-        found = read_headers(symbols, first + places[metric[places] > _LEAST_METRIC], framing)
-        sure = [header for header in found if header.score >= SURE]
-        if sure:  # an echo, or the header's own correlation to itself, may come just before it
-            near = np.arange(sure[0].at, min(sure[0].at + 32, symbols.size - SLOT + 1))
+        places = first + places[metric[places] > _LEAST_METRIC]
+        batches = (places[n : n + _BATCH] for n in range(0, places.size, _BATCH))
+        found = (header for some in batches for header in read_headers(symbols, some, framing))
+        if sure := next((header for header in found if header.score >= SURE), None):
+            # An echo, or the header's own correlation to itself, may come just before it.
+            near = np.arange(sure.at, min(sure.at + 32, symbols.size - SLOT + 1))
             best = max(read_headers(symbols, near, framing), key=lambda header: header.score)
             return _earliest(symbols, refine_frequency(symbols, best), start, framing)
     return None

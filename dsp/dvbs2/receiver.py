@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..arrays import IQ, Samples, as_samples
 from ..errors import InputError
 from ..metrics.spectrum import is_real_carrier
+from ..numerics.threads import keep_freed_memory
 from ..receive.hints import SignalHints, checked_hints
 from ..receive.result import NoLock, Reception
 from .acquire import acquire, window_length
@@ -66,6 +67,7 @@ def receive_framed(
     scrambler(framing.scrambling_code)
     if stream is not None and not 0 <= stream <= 255:
         raise InputError(f"The stream is number {stream}. Give 0 to 255.")
+    keep_freed_memory()
     tally = Tally(sample_rate_hz, Reassembler(on_payload or (lambda packets: None), stream))
     try:
         for tracker, found in located_frames(source, hints, framing):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import IQ, Traces, mean_power
+from ..arrays import IQ, Traces, power
 from ..decibels import to_db
 from ..metrics.error_rates import error_interval
 from ..receive.result import Reception, Stage
@@ -115,7 +115,7 @@ class Tally:
         else:
             self._counts["unsound"] += 1
             self._payload.flush()
-        signal = result.labels.size * mean_power(modcod.link.constellation.points[result.labels])
+        signal = float(power(modcod.link.constellation.points).take(result.labels).sum())
         kind.signal += signal
         kind.error += (error := result.labels.size * result.error)
         kind.plain_error += result.labels.size * result.plain_error

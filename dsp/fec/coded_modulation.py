@@ -56,16 +56,17 @@ class CodedModulation:
     def interleave(self, codewords: ArrayLike) -> Ints:
         """Turn frames of coded bits into frames of labels."""
         bits = self.by_symbol(checked_bits(codewords, self.code.n), 0)
-        labels = np.zeros(bits.shape[:2], np.int64)
+        labels = np.zeros(bits.shape[:2], np.min_scalar_type(self.constellation.order - 1))
         for bit in range(self.constellation.bits):
-            labels = labels << 1 | bits[..., bit]
-        return labels
+            labels += labels
+            labels |= bits[..., bit]
+        return labels.astype(np.int64)
 
     def by_symbol(self, frames: NDArray[Any], filler: float) -> NDArray[Any]:
         """Arrange a value for each coded bit as frames by symbols by bits."""
         bits, count = self.constellation.bits, len(frames)
         spare = self.symbols * bits - self.code.n
-        filled = np.pad(frames, [(0, 0), (0, spare)], constant_values=filler)
+        filled = np.pad(frames, [(0, 0), (0, spare)], constant_values=filler) if spare else frames
         if self.bit_order is None:
             return filled.reshape(count, self.symbols, bits)
         return filled.reshape(count, bits, self.symbols)[:, list(self.bit_order)].swapaxes(1, 2)
@@ -81,4 +82,6 @@ class CodedModulation:
         frames = given.reshape(-1, self.symbols, bits)
         if self.bit_order is not None:
             frames = frames.swapaxes(1, 2)[:, np.argsort(self.bit_order)]
+        elif not frames.flags.c_contiguous:  # numpy's own copy is slow along so short an axis
+            frames = np.stack([frames[..., bit] for bit in range(bits)], axis=-1)
         return frames.reshape(-1, self.symbols * bits)[:, : self.code.n]

@@ -55,7 +55,7 @@ class Code:
         inner = beliefs.llrs[:, : self.ldpc.k]
         bits, corrected = self.bch.decode(inner < 0)
         # Erased bits read as zeros, and all zeros is a codeword.
-        not_erased = np.count_nonzero(inner, axis=1) >= self.k
+        not_erased = np.array([np.count_nonzero(row) for row in inner != 0], int) >= self.k
         return Decoded(bits, (corrected >= 0) & not_erased, beliefs.iterations, beliefs.llrs)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -46,7 +46,8 @@ def checked_bits(bits: ArrayLike, length: int) -> Bits:
     frames = np.atleast_2d(bits)
     if frames.ndim != 2 or frames.shape[1] != length:
         raise InputError(f"Got bits of shape {np.shape(bits)}. Give frames of {length:,} bits.")
-    if ((frames != 0) & (frames != 1)).any():
+    unsigned = frames.dtype.kind in "bu"  # for which one quick pass tells
+    if frames.max(initial=0) > 1 if unsigned else ((frames != 0) & (frames != 1)).any():
         raise InputError("Bits are zeros and ones. Unpack bytes with numpy.unpackbits.")
     return np.ascontiguousarray(frames, np.uint8)
 
@@ -67,12 +68,10 @@ class Ldpc:
     def encode(self, bits: ArrayLike) -> Bits:
         """Append the parity to each frame of `k` bits."""
         frames = checked_bits(bits, self.k)
-        groups = np.tile(frames.reshape(len(frames), self.k // GROUP, GROUP), 2).swapaxes(0, 1)
-        sums = np.zeros((self.layers, len(frames), GROUP), np.uint8)
-        for layer, group, shift in self.edges:
-            sums[layer] ^= groups[group, :, GROUP - shift : 2 * GROUP - shift]
-        checks = sums.transpose(1, 2, 0).reshape(len(frames), self.n - self.k)
-        return np.hstack([frames, np.bitwise_xor.accumulate(checks, axis=1)])
+        words = np.empty((len(frames), self.n), np.uint8)
+        words[:, : self.k] = frames
+        _append_parity(words, self._edge_table, self.layers)
+        return words
 
     def decode(self, llrs: ArrayLike, *, iterations: int = 50, stop_early: bool = True) -> Beliefs:
         """Decode frames of LLRs, ln(P(0) / P(1)). They must be true to scale within about 2 dB."""
@@ -109,6 +108,10 @@ class Ldpc:
         return out
 
     @cached_property
+    def _edge_table(self) -> Ints:
+        return np.array(self.edges)
+
+    @cached_property
     def _schedule(self) -> tuple[Ints, Ints]:
         """Return each layer's edge count, and where each vector and its second copy are stored."""
         first, last = self.k // GROUP, self.layers - 1
@@ -124,6 +127,29 @@ class Ldpc:
             copy = np.select([lane < LANES, lane > GROUP - LANES], [place + GROUP, place - GROUP])
             places.append(np.column_stack([place.ravel(), copy.ravel()]))
         return np.array([len(edges) for edges in layers]), np.vstack(places).astype(np.int32)
+
+
+@kernel
+def _append_parity(words: Bits, edges: Ints, layers: int) -> None:
+    """Add up the data bits of each check, and accumulate: p[i] = p[i - 1] + check[i]."""
+    for word in words:
+        checks = np.zeros((layers, GROUP), np.uint8)
+        for edge in range(len(edges)):
+            row, bits, shift = (
+                checks[edges[edge, 0]],
+                word[GROUP * edges[edge, 1] :],
+                edges[edge, 2],
+            )
+            later, wrapped = row[shift:], bits[GROUP - shift :]
+            for lane in range(later.size):
+                later[lane] ^= bits[lane]
+            for lane in range(shift):
+                row[lane] ^= wrapped[lane]
+        parity, so_far = word[word.size - checks.size :], 0
+        for lane in range(GROUP):
+            for layer in range(layers):
+                so_far ^= checks[layer, lane]
+                parity[np.uint64(lane * layers + layer)] = so_far
 
 
 @inlined

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
-from ..arrays import IQ, Ints, Reals, Samples, Traces, as_samples
+from ..arrays import IQ, Ints, Reals, Samples, Traces, as_complex64, as_samples, pieces
 from ..decibels import to_db, to_db_array
 from ..errors import InputError
+from ..numerics import simd as v
+from ..numerics.fourier import fast_length, resynthesized, spectra
 from ..numerics.kernels import kernel
-from ..numerics.simd import WIDTH, least, log, most, peek, poke
+from ..numerics.simd import WIDTH
 from .spectrum import is_real_carrier, rising_taper
 
-_PIECE, _RUN = 1 << 17, 1024
+_PIECE, _BATCH, _RUN = 1 << 17, 1 << 16, 1024
+_LONG, _QUICK_FRAME = 1 << 22, 1 << 13  # samples: from this length on, frames are that short
 _STEP_DB = 0.002
 _BINS = 50_000  # to 100 dB above the mean
+_SPARE_BINS = 16  # after those: they share the samples that are no higher than the mean
 _TIME_BINS = 500
 
 
@@ -90,13 +94,17 @@ def measure_envelope(
     if not mean:
         return Envelope(0.0, None, None, None, np.zeros(0), np.zeros(0), sample, peaks, means)
     real = is_real_carrier(source) if real_carrier is None else real_carrier
-    counts = np.zeros(_BINS + 1, np.int64)  # the first holds everything up to the mean
+    counts = np.zeros(_BINS + 1 + _SPARE_BINS, np.int64)
     peak = mean if real else max(mean, float(peaks.max()))
-    for piece in _envelope(source, interpolation(samples_per_symbol), real, cyclic):
-        peak = max(peak, _sum_and_peak(piece)[1])
-        _count_levels(piece, 1 / mean, np.zeros(_RUN, np.float32), counts)
+    factor, scale = interpolation(samples_per_symbol), 1 / math.sqrt(mean)
+    if factor == 1 and not real:
+        for piece in pieces(source, _PIECE):
+            _count_levels(*_in_single_precision(piece[0], scale), counts)
+    else:
+        for fine in _interpolated(source, factor, scale, real=real, cyclic=cyclic):
+            peak = max(peak, mean * _count_levels(fine, 1.0, counts))
     papr_db = to_db(peak / mean)
-    ccdf = (counts.sum() - np.cumsum(counts)) / counts.sum()
+    ccdf = (counts[: _BINS + 1].sum() - np.cumsum(counts[: _BINS + 1])) / counts.sum()
 
     def level_at(share: float) -> float | None:
         if source.length * share < 1:
@@ -130,35 +138,42 @@ def _against_time(source: Samples) -> tuple[Reals, Reals, Reals, float]:
     return starts + (sizes - 1) / 2, peaks, sums / sizes, float(sums.sum()) / source.length
 
 
-def _envelope(source: Samples, factor: int, real: bool, cyclic: bool) -> Iterator[IQ]:
-    """Yield the complex envelope in pieces, at `factor` times the sample rate."""
+def _in_single_precision(samples: IQ, scale: float) -> tuple[IQ, float]:
+    """Return the samples, and what is left of `scale`: doubles may need it before they fit."""
+    if samples.dtype == np.complex64:
+        return as_complex64(samples), scale
+    return as_complex64(samples * scale), 1.0
+
+
+def _interpolated(
+    source: Samples, factor: int, scale: float, *, real: bool, cyclic: bool
+) -> Iterator[IQ]:
+    """Yield the complex envelope times `scale` in pieces, at `factor` times the sample rate."""
     length = source.length
-    # Each piece fades in and out over a margin, or its cut ends would ring and raise the peak.
-    margin = min(256 if real else 64, length // 8) if real or factor > 1 else 0
-    rise = rising_taper(margin)
+    # Each frame fades in and out over a margin, or its cut ends would ring and raise the peak.
+    margin = min(256 if real else 64, length // 8)
     skipped = 0 if cyclic else margin
-    step = _PIECE - 2 * margin
-    for start in range(skipped, length - skipped, step):
-        count = min(step, length - skipped - start)
-        first, stop = start - margin, start + count + margin
+    longest = _QUICK_FRAME if length > _LONG and not real else _PIECE
+    hop = min(longest - 2 * margin, length - 2 * skipped)
+    size = 1 << (fast_length(hop + 2 * margin) - 1).bit_length()
+    response = np.full(size, 1 / size, np.complex64)
+    if real:
+        response[: size // 2] = 0
+        response[size // 2 + 1 :] *= math.sqrt(2)  # keeps the mean power
+    rise = rising_taper(margin)
+    windows = cache(lambda count: as_complex64(np.r_[rise, np.ones(count), rise[::-1]]))
+    start = skipped
+    while left := length - skipped - start:
+        count = min(hop, left)
+        starts = count * np.arange(min(left // count, max(_BATCH // size, 1)))
+        first, stop = start - margin, start + count * starts.size + margin
         parts = [(length + first, length), (max(first, 0), min(stop, length)), (0, stop - length)]
-        reads = [source.read(a, b - a)[0] for a, b in parts if b > a]
-        if not margin:
-            yield np.require(reads[0], None, ["C", "W"])
-            continue
-        piece = np.concatenate(reads, dtype=np.complex128)
-        piece[:margin] *= rise
-        piece[-margin:] *= rise[::-1]
-        size = scipy.fft.next_fast_len(piece.size)
-        lines, half = scipy.fft.fft(piece, size), (size + 1) // 2
-        wide = np.zeros(size * factor, np.complex128)
-        wide[:half] = lines[:half]
-        if real:
-            wide[1:] *= math.sqrt(2)  # keeps the mean power
-        else:
-            wide[half - size :] = lines[half:]
-        fine = scipy.fft.ifft(wide, overwrite_x=True)[margin * factor : (margin + count) * factor]
-        yield fine * factor
+        stretch = np.concatenate([source.read(a, b - a)[0] for a, b in parts if b > a])
+        stretch.view(stretch.real.dtype)[:] *= scale
+        lines = spectra(stretch, starts, windows(count), size)
+        for frame in resynthesized(lines, response, size * factor):
+            yield frame[margin * factor : (margin + count) * factor]
+        start = stop - margin
 
 
 @kernel
@@ -173,13 +188,21 @@ def _sum_and_peak(samples: IQ) -> tuple[float, float]:
 
 
 @kernel
-def _count_levels(samples: IQ, scale: float, spare: Reals, counts: Ints) -> None:
+def _count_levels(samples: IQ, scale: float, counts: Ints) -> float:
+    """Add each sample, times `scale`, to its bin of power in dB; return the highest power."""
+    levels, bins, peak = np.empty(_RUN, np.float32), np.empty(_RUN, np.uint32), v.lanes(0)
     for start in range(0, samples.size, _RUN):
-        run = samples[start : start + _RUN]
-        for k in range(run.size):
-            spare[k] = (np.float64(run[k].real) ** 2 + np.float64(run[k].imag) ** 2) * scale
-        for k in range(0, run.size, WIDTH):
-            steps = log(most(peek(spare, k), 1)) * (10 / math.log(10) / _STEP_DB)
-            poke(spare, k, least(steps + 0.997, _BINS))
-        for k in range(run.size):
-            counts[np.uint32(spare[k])] += 1
+        count = min(_RUN, samples.size - start)
+        for k in range(0, count, WIDTH):
+            i, q = v.load_iq(samples, start + k)
+            i, q = i * scale, q * scale
+            peak = v.most(i * i + q * q, peak)
+            steps = v.log(v.most(i * i + q * q, 1)) * (10 / math.log(10) / _STEP_DB)
+            v.poke(levels, k, v.least(steps + 0.997, _BINS))
+        # Most samples lie under the mean. In one bin, each count would wait for the one before.
+        for k in range(count):
+            level = np.int32(levels[k])
+            bins[k] = level if level else _BINS + 1 + (k & (_SPARE_BINS - 1))
+        for k in range(count):
+            counts[bins[k]] += 1
+    return float(v.largest(peak))

@@ -1,6 +1,5 @@
 """The power spectrum, and the figures that are read from it."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,13 +8,15 @@ import scipy.fft
 import scipy.special
 from numpy.typing import ArrayLike
 
-from ..arrays import IQ, Reals, Samples, Traces, as_samples, pieces, power
+from ..arrays import IQ, Ints, Reals, Samples, Traces, as_samples, pieces, power
 from ..decibels import to_db, to_db_array
 from ..errors import InputError
+from ..numerics.fourier import fast_length, spectra
 from ..numerics.kernels import kernel
 
 _USUAL_TAPER = 1 << 15
 _LONG = 1 << 22  # samples, from which a signal of few samples a symbol gets short, quick frames
+_BATCH = 1 << 16  # samples that are read and transformed together
 _TRACE_BINS = 600
 _LEAST_RATIO = 1e-30  # stands for "no power at all", so that every figure is finite
 
@@ -146,28 +147,36 @@ def measure_spectrum(
         frame = 4 * taper
     taper = 0 if cyclic else min(source.length // 4, taper)
     frames = 1 if cyclic else math.ceil((source.length - taper) / (frame - taper))
-    edges = np.linspace(0, source.length - taper, frames + 1).round().astype(int).tolist()
-    longest = int(np.diff(edges).max()) + taper
+    edges = np.linspace(0, source.length - taper, frames + 1).round().astype(int)
+    hops = np.diff(edges)
+    longest = int(hops.max()) + taper
+    single = source.length > _LONG and not cyclic and source.read(0, 1).dtype == np.complex64
     size = max(4, longest if cyclic else scipy.fft.next_fast_len(longest, real=True))
-    total, batch = np.zeros(size), 4 if size <= 1 << 16 else 1
-    rise = rising_taper(taper)
+    size = fast_length(longest) if single else size
+    rise, kind = rising_taper(taper), np.complex64 if single else np.complex128
+    windows = {hop: np.r_[rise, np.ones(hop - taper), rise[::-1]].astype(kind) for hop in {*hops}}
+    total, batch = np.zeros(size), max(1, _BATCH // size)
     for first in range(0, frames, batch):
         some = edges[first : first + batch + 1]
-        stretch = source.read(some[0], some[-1] - some[0] + taper)[0]
-        kind = stretch.dtype if source.length > _LONG else np.dtype(np.complex128)
-        rows = np.zeros((len(some) - 1, size), kind)
-        rise = rise.astype(rows.real.dtype, copy=False)
-        for row, (start, stop) in zip(rows, itertools.pairwise(some), strict=True):
-            row[: stop - start + taper] = stretch[start - some[0] : stop - some[0] + taper]
-            row[:taper] *= rise
-            row[stop - start : stop - start + taper] *= rise[::-1]
-        _add_power(scipy.fft.fft(rows, overwrite_x=True), total)
+        stretch = source.read(int(some[0]), int(some[-1] - some[0]) + taper)[0]
+        for hop, window in windows.items():
+            if (starts := some[:-1][np.diff(some) == hop] - some[0]).size:
+                _add_power(_windowed_lines(stretch, starts, window, size), total)
     density = np.fft.fftshift(total) / ((source.length - taper) * sample_rate_hz)
     frequency_hz = (np.arange(size) - size // 2) * (sample_rate_hz / size)
     if is_real_carrier(source) if real_carrier is None else real_carrier:
         frequency_hz, density = frequency_hz[size // 2 :], density[size // 2 :]
         density[1:] *= 2
     return Spectrum(frequency_hz, density)
+
+
+def _windowed_lines(samples: IQ, starts: Ints, window: IQ, size: int) -> IQ:
+    """Return the transform of the frame at each start, in the window's own precision."""
+    if window.dtype == np.complex64:
+        return spectra(samples, starts, window, size)
+    frames = np.array([samples[start : start + window.size] for start in starts])
+    lines: IQ = scipy.fft.fft(frames * window, size, overwrite_x=True)
+    return lines
 
 
 @kernel

@@ -25,6 +25,9 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile a small helper into each kernel that calls it."""
+    """Compile a small helper into each kernel that calls it.
+
+    It counts no references to its arrays, which would cost more than its work, so it can make none.
+    """
     options = {"fastmath": _LIBERTIES, "error_model": "numpy", "forceinline": True}
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **options)(function))

@@ -33,9 +33,11 @@ _LANES = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def aligned(count: int, kind: type[np.generic] = np.float32) -> NDArray[Any]:
-    """Return zeros that start on a cache line, for a kernel's scratch space."""
-    room = np.zeros(count + 64, kind)
+def aligned(
+    count: int, kind: type[np.generic] = np.float32, *, zeroed: bool = True
+) -> NDArray[Any]:
+    """Return an array that starts on a cache line, for a kernel's scratch space."""
+    room = (np.zeros if zeroed else np.empty)(count + 64, kind)
     return room[-room.ctypes.data % 64 // room.itemsize :][:count]
 
 
@@ -122,20 +124,25 @@ def _pointer(builder: Any, array: Any, at: Any, width: int = WIDTH) -> Any:
 def _transfer(builder: Any, array: Any, at: Any, width: int, value: Any = None) -> Any:
     """Load or store floats from `at`. Those past the array's end are left alone, and read as 0."""
     pointer, left = _pointer(builder, array, at, width), builder.sub(array[1], at)
-    slot = cgutils.alloca_once(builder, pointer.type.pointee)
-    spare = cgutils.alloca_once(builder, pointer.type.pointee)
+    kind = ir.VectorType(_FLOAT, width)
+    slot = cgutils.alloca_once(builder, kind)
     with builder.if_else(builder.icmp_signed(">=", left, left.type(width)), True) as (whole, part):
         with whole:
             if value is None:
                 builder.store(builder.load(pointer, align=4), slot)
             else:
                 builder.store(value, pointer, align=4)
-        with part:
+        with part:  # a call to memcpy here would push every vector out of its register
             count = builder.select(builder.icmp_signed(">", left, left.type(0)), left, left.type(0))
-            builder.store(pointer.type.pointee(None) if value is None else value, spare)
-            ends = (spare, pointer) if value is None else (pointer, spare)
-            cgutils.raw_memcpy(builder, *ends, count, 4)
-            builder.store(builder.load(spare), slot)
+            order = ir.VectorType(_INT, width)(list(range(width)))
+            limit = broadcast(builder, builder.trunc(count, _INT), width)
+            place = pointer, _INT(4), builder.icmp_signed("<", order, limit)
+            if value is None:
+                name = f"llvm.masked.load.v{width}f32.p0"
+                builder.store(call_llvm(builder, name, kind, *place, kind(None)), slot)
+            else:
+                name = f"llvm.masked.store.v{width}f32.p0"
+                call_llvm(builder, name, ir.VoidType(), value, *place)
     return builder.load(slot) if value is None else None
 
 
@@ -181,6 +188,25 @@ def store_iq(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None:
 def unzip(builder: Any, a: Any, b: Any) -> Any:
     """unzip(a, b): the even and the odd values of a followed by b."""
     return [_shuffle(builder, a, b, range(part, 2 * WIDTH, 2)) for part in (0, 1)]
+
+
+@_operation("v", types.UniTuple(_LANES, 2))
+def doubled(builder: Any, a: Any) -> Any:
+    """doubled(a): each even value twice, and each odd one twice, to weigh I and Q alike."""
+    return [_shuffle(builder, a, a, (n - n % 2 + odd for n in range(WIDTH))) for odd in (0, 1)]
+
+
+@_operation("v" * 8, _LANES)
+def iq_totals(builder: Any, *values: Any) -> Any:
+    """iq_totals(a, ..., h): the sum of each one's even lanes, then of its odd ones, in turn."""
+    for size in 8, 4, 2:  # adds neighbouring runs of this size, and halves the count of values
+        lower = [n + (WIDTH - size) * (n // size % 2) for n in range(WIDTH)]
+        upper, half = [n + size for n in lower], len(values) // 2
+        values = tuple(
+            builder.fadd(_shuffle(builder, a, b, lower), _shuffle(builder, a, b, upper))
+            for a, b in zip(values[:half], values[half:], strict=True)
+        )
+    return values[0]
 
 
 @_operation("avi", types.UniTuple(_LANES, 4))
@@ -277,6 +303,12 @@ def _two_to(builder: Any, whole: Any) -> Any:
 def _exponent(builder: Any, value: Any) -> Any:
     biased = builder.lshr(builder.bitcast(value, _INTS), _INTS([23] * WIDTH))
     return builder.sitofp(builder.sub(biased, _INTS([127] * WIDTH)), _VECTOR)
+
+
+@inlined
+def product(a: tuple[Lanes, Lanes], b: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """Return the product of complex lanes, each a pair of real and imaginary parts."""
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 # The series below are Taylor's, on a range small enough for single precision.

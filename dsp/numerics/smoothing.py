@@ -6,22 +6,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import IQ, Ints, Reals, as_complex64
-from .kernels import kernel
-from .simd import WIDTH, cos_sin, exp, first_lanes, lanes, load, load_iq, peek, store_iq, total
+from . import simd as v
+from .kernels import inlined, kernel
+from .simd import WIDTH, Lanes
 
 Array = NDArray[Any]
 _RUN = 512
+_NO_LEVEL, _NO_VALUES = np.zeros(0), np.zeros(0, np.complex64)
 SMOOTHING_WIDTHS = 257, 65, 17, 5  # the windows that are tried, in blocks: odd, and 4 times apart
 
 
 def cis(angle: Reals) -> IQ:
     """Return exp(j angle) in single precision, however many turns the angle holds."""
-    return _cis(_doubles(angle).ravel(), np.zeros(0), 1.0).reshape(angle.shape)
+    return _cis(_doubles(angle).ravel(), _NO_LEVEL, 1.0, _NO_VALUES).reshape(angle.shape)
+
+
+def derotated(values: IQ, phase: Reals) -> IQ:
+    """Return values exp(-j phase), for arrays of one shape."""
+    if values.shape != phase.shape:
+        raise ValueError(f"Got shapes {values.shape} and {phase.shape}.")
+    flat = as_complex64(values).ravel()
+    return _cis(_doubles(phase).ravel(), _NO_LEVEL, -1.0, flat).reshape(phase.shape)
 
 
 def inverse_gain(phase: Reals, level: Reals) -> IQ:
     """Return exp(-level - j phase)."""
-    return _cis(_doubles(phase), _doubles(level), -1.0)
+    return _cis(_doubles(phase), _doubles(level), -1.0, _NO_VALUES)
 
 
 def _doubles(values: Reals) -> Reals:
@@ -29,18 +39,25 @@ def _doubles(values: Reals) -> Reals:
 
 
 @kernel
-def _cis(angle: Reals, level: Reals, sign: float) -> IQ:
-    spare, out = np.zeros((2, _RUN), np.float32), np.empty(angle.size, np.complex64)
+def _cis(angle: Reals, level: Reals, sign: float, values: IQ) -> IQ:
+    """Return values exp(sign (level + j angle)). An empty `level` or `values` is left out."""
+    turns, logs = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
+    out = np.empty(angle.size, np.complex64)
     for start in range(0, angle.size, _RUN):
         angles, levels = angle[start : start + _RUN], level[start : start + _RUN]
         for k in range(angles.size):
-            turns = angles[k] * (sign * 0.5 / np.pi)
-            spare[0, k] = turns - np.rint(turns)
+            whole = angles[k] * (sign * 0.5 / np.pi)
+            turns[k] = whole - np.rint(whole)
         for k in range(levels.size):
-            spare[1, k] = sign * levels[k]
+            logs[k] = sign * levels[k]
         for k in range(0, angles.size, WIDTH):
-            (cos, sin), size = cos_sin(peek(spare, k)), exp(peek(spare, _RUN + k))
-            store_iq(out, start + k, cos * size, sin * size)
+            real, imag = v.cos_sin(v.peek(turns, k))
+            if level.size:
+                size = v.exp(v.peek(logs, k))
+                real, imag = real * size, imag * size
+            if values.size:
+                real, imag = v.product((real, imag), v.load_iq(values, start + k))
+            v.store_iq(out, start + k, real, imag)
     return out
 
 
@@ -48,7 +65,29 @@ def block_sums(values: Array, block: int) -> Array:
     """Sum runs of `block` values along the last axis; the last run may be shorter."""
     if block == 1:
         return values
+    if values.dtype == np.complex64 and values.ndim == 1:
+        return _iq_sums(as_complex64(values), block)
     return np.add.reduceat(values, np.arange(0, values.shape[-1], block), axis=-1)
+
+
+@inlined
+def _lane_sums(values: IQ, block: int, n: int) -> Lanes:
+    sums, stop = v.lanes(0), 2 * (n + 1) * block
+    for at in range(2 * n * block, stop, WIDTH):
+        sums += v.if_less(0, v.first_lanes(stop - at), v.load(values, at), 0)
+    return sums
+
+
+@kernel
+def _iq_sums(values: IQ, block: int) -> IQ:
+    sums = np.empty((values.size + block - 1) // block, np.complex64)
+    for n in range(0, sums.size, 8):
+        a, b = _lane_sums(values, block, n), _lane_sums(values, block, n + 1)
+        c, d = _lane_sums(values, block, n + 2), _lane_sums(values, block, n + 3)
+        e, f = _lane_sums(values, block, n + 4), _lane_sums(values, block, n + 5)
+        g, h = _lane_sums(values, block, n + 6), _lane_sums(values, block, n + 7)
+        v.store(sums, 2 * n, v.iq_totals(a, b, c, d, e, f, g, h))
+    return sums
 
 
 def block_dots(a: IQ, b: IQ, block: int) -> Reals:
@@ -60,11 +99,16 @@ def block_dots(a: IQ, b: IQ, block: int) -> Reals:
 def _dots(a: Reals, b: Reals, block: int) -> Reals:
     sums = np.empty((a.size + block - 1) // block)
     for n in range(sums.size):
-        dot, stop = lanes(0), (n + 1) * block
+        dot, stop = v.lanes(0), (n + 1) * block
         for at in range(n * block, min(stop, a.size), WIDTH):
-            dot += load(a, at) * load(b, at) * first_lanes(stop - at)
-        sums[n] = total(dot)
+            dot += v.load(a, at) * v.load(b, at) * v.first_lanes(stop - at)
+        sums[n] = v.total(dot)
     return sums
+
+
+def mean_power_of(values: IQ) -> float:
+    """Return mean |x|^2 of values that suit single precision, many times sooner than numpy does."""
+    return float(block_dots(values, values, _RUN).sum()) / values.size
 
 
 def mean_of(values: IQ) -> complex:
@@ -76,11 +120,11 @@ def mean_of(values: IQ) -> complex:
 def _sum(values: IQ) -> complex:
     found = 0j
     for start in range(0, values.size, _RUN):
-        real = imag = lanes(0)
+        real = imag = v.lanes(0)
         for k in range(start, start + _RUN, WIDTH):
-            i, q = load_iq(values, k)
+            i, q = v.load_iq(values, k)
             real, imag = real + i, imag + q
-        found += complex(total(real), total(imag))
+        found += complex(v.total(real), v.total(imag))
     return found
 
 
@@ -109,6 +153,11 @@ def interpolate_blocks(values: Reals, count: int, block: int) -> Reals:
     return _lines(np.ceil(knots).astype(np.int64), knots, values, slopes)
 
 
+def straight_line(start: float, slope: float, count: int) -> Reals:
+    """Return start + slope k, for k from 0 up to `count`."""
+    return _lines(np.array([0, count]), np.zeros(1), np.full(1, start), np.full(1, slope))
+
+
 @kernel
 def _lines(edges: Ints, knots: Reals, values: Reals, slopes: Reals) -> Reals:
     """Between each two edges, draw the line of that slope through that knot and value."""
@@ -135,9 +184,25 @@ def leave_one_out_sum(values: Array, width: int) -> Array:
 
     An estimate that left it in would fit that symbol's own noise, and flatter every figure.
     """
-    width |= 1
-    padded = np.pad(values, width // 2)
-    sums: Array = boxcar(boxcar(padded, width), width)[width // 2 :][: values.size] - width * values
+    sums = _triangle_sums(np.ascontiguousarray(values, np.complex128), width | 1)
+    return sums if np.iscomplexobj(values) else sums.real.copy()
+
+
+@kernel
+def _triangle_sums(values: IQ, width: int) -> IQ:
+    """Two boxcars in turn, each the difference of a running sum, less the middle term."""
+    count = values.size
+    once, twice = np.zeros(count + 2 * width, np.complex128), np.zeros(count + width, np.complex128)
+    first = second = 0j
+    for k in range(count + width - 1):
+        if k < count:
+            first += values[k]
+        once[k + width] = first
+        second += first - once[k]
+        twice[k + 1] = second
+    sums = np.empty(count, np.complex128)
+    for k in range(count):
+        sums[k] = twice[k + width] - twice[k] - width * values[k]
     return sums
 
 
@@ -154,11 +219,13 @@ def data_aided_phase(
     (width 0). That is leave-one-out cross-validation. A width of 1 gives each block its own phase.
     """
     starts = np.linspace(0, products.size, blocks, endpoint=False).astype(int)
-    sums = np.add.reduceat(products, starts).astype(np.complex128)
+    sums = (products if blocks == products.size else np.add.reduceat(products, starts)).astype(
+        complex
+    )
     best, chosen, fit = sums, 0, abs(sums.sum())
     for width in (width for width in widths if 2 * width <= blocks):
         near = sums if width == 1 else leave_one_out_sum(sums, width)
-        if (found := np.sum((sums * near.conj()).real / (np.abs(near) + 1e-30))) > margin * fit:
+        if (found := np.vdot(near * (1 / (np.abs(near) + 1e-30)), sums).real) > margin * fit:
             best, chosen, fit = near, width, found
     if not chosen:
         return np.full(products.size, np.angle(sums.sum())), 0
@@ -199,7 +266,7 @@ def local_linear_fit(
         start, slope = line_fit(block_centres(count, block), sums / weights, weights)
         if not sloped:
             start, slope = sums.sum() / weights.sum(), 0.0
-        return _lines(np.array([0, count]), np.zeros(1), np.array([start]), np.array([slope]))
+        return straight_line(start, slope, count)
     # A last block that is cut short has its centre earlier than the even spacing puts it.
     sums[-1] += weights[-1] * (current[-1] - current[-2]) * (-count % block) / 2
     values, slopes = _neighbours_line(sums, weights, window // block)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 
 def thread_count(samples: int) -> int:
     """Return how many threads pay their way on this much work."""
@@ -23,6 +25,15 @@ def share_out(work: Callable[[range], object], steps: range, threads: int) -> No
         work(steps[: cuts[1]])
         for other in others:
             other.result()
+
+
+def keep_freed_memory() -> None:
+    """Let the arrays of one piece of a long job take the place of the last one's.
+
+    glibc hands large blocks back to the system, whose fresh pages are slow, until it has once freed
+    a block as large as this one. Elsewhere this does nothing.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 @runtime_checkable

@@ -10,9 +10,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import dvbs2_speed
 import ldpc
 import numpy as np
 from processes import ESN0_DB, ROLLOFF, SPS, ampbench, analyze, timed, write_capture
+from released_tree import COMMIT
 from scipy.signal import oaconvolve
 from threadpoolctl import threadpool_limits
 from transmitter import noise, true_mer_db
@@ -59,12 +61,36 @@ def against(job, count, ours_s, peer, peer_s, target):
 def receiver(folder):
     count, capture, out = 24_000_000, folder / "long.cf32", folder / "out.cf32"
     sent = write_capture(capture, count)
-    ours_s, _, mer_db = min(analyze(capture, count) for _ in range(3))
-    peer_s = min(timed(GNURADIO, PEER, "receiver", capture, out)[0] for _ in range(2))
+    peer = min(timed(GNURADIO, PEER, "receiver", capture, out) for _ in range(2))
     peer_db = true_mer_db(np.fromfile(out, np.complex64)[-50_000:], np.tile(sent, 2))
     check(peer_db > ESN0_DB - 3, f"GNU Radio's MER is {peer_db:.1f} dB")
-    job = f"`analyze`, 24 million symbols (MER {mer_db:.2f} dB of {ESN0_DB})"
-    yield against(job, count, ours_s, f"GNU Radio (MER {peer_db:.1f} dB)", peer_s, 3)
+    beside = f"GNU Radio (MER {peer_db:.1f} dB)"
+    for kind, env in processor_kinds(folder).items():
+        run, mer_db = min(analyze(capture, count, env) for _ in range(4))  # the first may compile
+        job = f"`analyze`{kind} (MER {mer_db:.2f} dB of {ESN0_DB})"
+        yield against(job, count, run.clock_s, beside, peer.clock_s, 4)
+
+
+def processor_kinds(folder):
+    """Return the environments to run in: this processor's, and one that hides its AVX-512."""
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    wide = [name for name in found if name.startswith("AVX512") or name == "X86_V4"]
+    narrow = {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",  # or numba adds all that this processor has
+        "NUMBA_CACHE_DIR": str(folder / "kernels"),
+        "NPY_DISABLE_CPU_FEATURES": " ".join(wide),
+        "OPENBLAS_CORETYPE": "Haswell",
+    }
+    return {"": None, " without AVX-512": os.environ | narrow} if wide else {"": None}
+
+
+def dvbs2(folder):
+    for name, target in ("qpsk-3/4", 4), ("16apsk-3/4", 3), ("32apsk-4/5", 3):
+        ours_s, earlier_s = dvbs2_speed.compare(name, folder)
+        job, ratio = f"`analyze --dvbs2`, {name}", earlier_s / ours_s
+        cells = f"{ours_s:.1f} s", f"commit {COMMIT}: {earlier_s:.1f} s", f"{ratio:.1f}×"
+        yield job, *cells, f"{target}×", ratio >= target
 
 
 def equalizer(folder):
@@ -85,7 +111,7 @@ def equalizer(folder):
 
     ours_s, out = best(ours, 4)
     command = GNURADIO, PEER, "cma", folder / "in.cf32", folder / "out.cf32"
-    peer_s = min(float(timed(*command)[2]) for _ in range(2))
+    peer_s = min(float(timed(*command).output) for _ in range(2))
     theirs = np.fromfile(folder / "out.cf32", np.complex64)
     for name, symbols in ("ours", out), ("GNU Radio's", theirs):
         check(true_mer_db(symbols[-20_000:], sent[-100_000:]) > 24, f"{name} left the echo in")
@@ -147,8 +173,8 @@ def decoder(_):
 
 def start_up(folder):
     write_capture(folder / "small.cf32", 20_000)
-    help_s = min(ampbench("--help")[0] for _ in range(5))
-    small_s = min(analyze(folder / "small.cf32", 20_000)[0] for _ in range(4))
+    help_s = min(ampbench("--help").clock_s for _ in range(5))
+    small_s = min(analyze(folder / "small.cf32", 20_000)[0].clock_s for _ in range(4))
     yield "`--help`", f"{help_s:.2f} s", "", "", "0.3 s", help_s <= 0.3
     yield "`analyze`, 20,000 symbols", f"{small_s:.2f} s", "", "", "2 s", small_s <= 2
 
@@ -157,8 +183,8 @@ def memory(folder):
     found = []
     for count in 2_000_000, 20_000_000:
         write_capture(folder / "long.cf32", count)
-        found.append(min(analyze(folder / "long.cf32", count) for _ in range(2)))
-    (short_s, short_mb, _), (long_s, long_mb, _) = found
+        found.append(min(analyze(folder / "long.cf32", count)[0] for _ in range(2)))
+    (short_s, _, short_mb, _), (long_s, _, long_mb, _) = found
     ratio = long_mb / short_mb
     job, flat = "Peak memory, 80 million samples", long_mb < 1000 and ratio <= 1.5
     yield (
@@ -182,7 +208,7 @@ def memory(folder):
 
 JOBS = {
     job.__name__: job
-    for job in (receiver, equalizer, soft_bits, filters, decoder, start_up, memory)
+    for job in (receiver, dvbs2, equalizer, soft_bits, filters, decoder, start_up, memory)
 }
 
 

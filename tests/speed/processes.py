@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,18 @@ _WATCH = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
+
+
+class Run(NamedTuple):
+    """What a whole process took, its peak resident memory, and what it printed."""
+
+    clock_s: float
+    processor_s: float
+    megabytes: float
+    output: str
 
 
 def write_capture(path, symbols):
@@ -37,28 +48,28 @@ def write_capture(path, symbols):
     return sent
 
 
-def timed(*command):
-    """Return a whole process's seconds, its peak resident megabytes and what it printed."""
+def timed(*command, env=None):
     # A child starts with its parent's peak, so a small process stands between.
     done = subprocess.run(
         [sys.executable, "-S", "-c", _WATCH, *map(str, command)],
         stdout=subprocess.PIPE,
         text=True,
         check=True,
+        env=env,
     )
     output, _, figures = done.stdout.rstrip().rpartition("\n")
-    seconds, kilobytes = map(float, figures.split())
-    return seconds, kilobytes / 1024, output
+    clock_s, processor_s, kilobytes = map(float, figures.split())
+    return Run(clock_s, processor_s, kilobytes / 1024, output)
 
 
-def ampbench(*args):
-    return timed(Path(sys.executable).with_name("ampbench"), *args)
+def ampbench(*args, env=None):
+    return timed(Path(sys.executable).with_name("ampbench"), *args, env=env)
 
 
-def analyze(path, symbols):
-    """Return the seconds, the megabytes and the MER, having checked the answer."""
-    seconds, megabytes, output = ampbench("analyze", path, "--constellation", "16qam", *SIGNAL)
-    figures = json.loads(output)
+def analyze(path, symbols, env=None):
+    """Return the run and its MER, having checked the answer."""
+    run = ampbench("analyze", path, "--constellation", "16qam", *SIGNAL, env=env)
+    figures = json.loads(run.output)
     if abs(figures["mer_db"] - ESN0_DB) > 0.2 or figures["symbols"] < 0.999 * symbols - 2:
         raise AssertionError(f"analyze gave the wrong answer: {figures}")
-    return seconds, megabytes, figures["mer_db"]
+    return run, figures["mer_db"]

@@ -12,6 +12,7 @@ from ...constellations import Constellation
 from ...constellations.offset_keying import is_staggered
 from ...errors import InputError
 from ...numerics.smoothing import line_fit
+from ...numerics.threads import keep_freed_memory
 from ...transmit.data import prbs
 from ..detect.reference import CyclicReference, Prbs, check_reference, make_pattern
 from ..detect.reference_sync import LEAST_CORRELATION, Matcher
@@ -85,6 +86,7 @@ def receive(
         bits = prbs(pattern.degree, ((1 << pattern.degree) - 1) * pattern.constellation.bits)
         pattern = make_pattern(pattern.constellation.labels_from_bits(bits), pattern.constellation)
     trainer = pattern if train and isinstance(pattern, CyclicReference) else None
+    keep_freed_memory()
     acquisition = Acquisition(hints, trainer)
     if (found := acquisition.run(source)) is None:
         return _unlocked(acquisition, acquisition.stages)

@@ -118,8 +118,6 @@ class StreamingReceiver:
         A second thread filters the next piece while this one is finished and scored.
         """
         lock, start, first = self._first, 0, 0
-        # Once it has freed a block so large, glibc keeps a piece's memory for the next piece.
-        np.empty(30 << 20, np.uint8)
         with ThreadPoolExecutor(1) as pool:
             while True:
                 count, spare = lock.raw.size, _OVERLAP if first == start == 0 else 2

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import IQ, Bits, Reals
+from ...arrays import IQ, Bits, Reals, as_complex64
 from ...constellations import Constellation
 from ...metrics.phase_noise import checked_symbols
 from ...numerics import simd as v
@@ -38,6 +38,20 @@ def llrs(
     sets = aligned(2 * WIDTH * constellation.order)
     _llrs(received, points, priors.astype(np.float32), 1 / variance, exact, sets, out)
     return out
+
+
+def decoder_llrs(symbols: IQ, constellation: Constellation, noise_variance: float) -> Reals:
+    """Return `llrs` for equally likely points: exact up to a size of 60, and held near 80.
+
+    A decoder clips far lower, and this takes one exponential for each point and not three.
+    """
+    out = np.empty((constellation.bits, symbols.size), np.float32)
+    points, weights = (
+        constellation.points.astype(np.complex64),
+        aligned(WIDTH * constellation.order),
+    )
+    _decoder_llrs(as_complex64(symbols), points, 1 / noise_variance, weights, out)
+    return out.T
 
 
 def bit_information(bit_llrs: Reals, bits: Bits | None = None) -> Reals:
@@ -99,3 +113,22 @@ def _llrs(
             v.poke(sets, spare, v.least(v.most(bit_llrs, -_MOST), _MOST))
             for lane in range(min(WIDTH, symbols.size - k)):
                 out[k + lane, bit] = sets[spare + lane]
+
+
+@kernel
+def _decoder_llrs(symbols: IQ, points: IQ, sharpness: float, weights: Reals, out: Reals) -> None:
+    for k in range(0, symbols.size, WIDTH):
+        (i, q), nearest = v.load_iq(symbols, k), v.lanes(_MOST)
+        for m in range(points.size):
+            x, y = i - points[m].real, q - points[m].imag
+            v.poke(weights, WIDTH * m, x * x + y * y)
+            nearest = v.least(x * x + y * y, nearest)
+        for at in range(0, weights.size, WIDTH):
+            v.poke(weights, at, v.exp((nearest - v.peek(weights, at)) * sharpness))
+        for bit in range(out.shape[0]):
+            half, zeros, ones = weights.size >> (bit + 1), v.lanes(0), v.lanes(0)
+            for at in range(0, half, WIDTH):
+                zero, one = v.peek(weights, at), v.peek(weights, half + at)
+                zeros, ones = zeros + zero, ones + one
+                v.poke(weights, at, zero + one)
+            v.store(out[bit], k, v.log(zeros / ones))

@@ -5,6 +5,7 @@ centre = arg max over f of sum over k of sqrt(S[k]) |H(k - f)|^2,  for a known r
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -64,10 +65,15 @@ class WindowTransform:
         """The number of lines."""
         return int(self.lines.shape[1])
 
+    @cached_property
+    def _powers(self) -> Reals:
+        powers: Reals = power(self.lines).sum(axis=0)
+        return powers
+
     def density(self, cells: float) -> tuple[Reals, Reals]:
         """Return the density in about this many cells, as it is and without its spurs."""
         count = min(1 << max(round(math.log2(cells)), 4), self.size // 4)
-        raw = power(self.lines).sum(axis=0).reshape(count, -1).mean(axis=1, dtype=np.float64)
+        raw = self._powers.reshape(count, -1).mean(axis=1, dtype=np.float64)
         return raw, np.minimum(raw, _SPUR * median_filter(raw, 7, mode="wrap"))
 
 

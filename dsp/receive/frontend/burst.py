@@ -83,14 +83,15 @@ def _block_powers(samples: IQ, block: int) -> Reals:
     powers = np.empty((3, samples.size // block))
     for n in range(powers.shape[1]):
         run, real, imag, energy = samples[n * block : (n + 1) * block], 0.0, 0.0, 0.0
-        peak = 0.0
+        peak = 0
         for k in range(block):
             i, q = np.float64(run[k].real), np.float64(run[k].imag)
             real, imag, energy = real + i, imag + q, energy + i * i + q * q
-            peak = max(peak, i * i + q * q)
+            # Positive floats are in the order of their bits, and the compiler vectorises integers.
+            peak = max(peak, np.float64(i * i + q * q).view(np.int64).item())
         powers[0, n] = max(energy / block - (real * real + imag * imag) / block**2, 0)
         powers[1, n] = energy / block
-        powers[2, n] = peak
+        powers[2, n] = np.int64(peak).view(np.float64)
     return powers
 
 

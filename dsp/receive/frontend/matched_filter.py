@@ -9,11 +9,12 @@ from functools import cache
 
 import numpy as np
 import scipy.fft
-from scipy.special import i0
 
-from ...arrays import IQ, Reals, Samples
-from ...numerics.kernels import kernel
-from ...numerics.simd import WIDTH, aligned, load_iq, peek, poke, total
+from ...arrays import IQ, Ints, Reals, Samples
+from ...numerics import simd as v
+from ...numerics.fourier import fast_length, resynthesized, spectra
+from ...numerics.kernels import inlined, kernel
+from ...numerics.simd import WIDTH, Lanes, aligned
 from ...numerics.smoothing import cis
 from ...numerics.threads import share_out, thread_count
 from ...transmit.shaping import srrc_response
@@ -22,7 +23,9 @@ from .impulses import Impulses
 
 # Tuned for an EVM under 0.01 % on a clean signal, and then for speed.
 _PHASES = 4096  # 16 taps then interpolate a signal that fills 60 % of its band to -80 dB
-_BATCH = 4  # transforms that the library makes side by side
+_LONG = 1 << 22  # samples, from which a capture repays compiling the vector FFT
+_LEAST_FRAME, _FRAME_MARGINS = 1 << 12, 8  # samples in a transform, and margins
+_BATCH = 1 << 16  # samples that are read and filtered together
 _KAISER_BETA, _OVERSAMPLING = 9.6, 3.3  # of the interpolator; its rate over the band's edge
 _TAIL_SYMBOLS = 48  # of overlap at a roll-off of 1; a smaller one rings for longer
 _FLAT_WIDTH, _FLAT_ROLLOFF = 1.9, 0.05  # derived: the flat filter ends at one symbol rate
@@ -45,7 +48,8 @@ class ConditionedCapture:
         out = make((self.samples.channels, count), np.complex64)
         if first < last:
             inside = out[:, first - start : last - start]
-            np.multiply(self.samples.read(first, last - first), self.scale, out=inside)
+            given = np.ascontiguousarray(self.samples.read(first, last - first))
+            np.multiply(given.view(given.real.dtype), self.scale, out=inside.view(np.float32))
             blanked = None
             if self.impulses.starts:
                 blanked = np.abs(inside) > math.sqrt(self.impulses.ceiling) * self.scale
@@ -90,12 +94,9 @@ def sample_at(
     rolloff = tuning.rolloff if matched else 1.0
     margin = min(math.ceil(_TAIL_SYMBOLS * tuning.period / rolloff ** (2 / 3)), 1 << 19)
     span = math.ceil(times[-1] - times[0]) + 2
-    frames = math.ceil(span / (max(1 << 13, min(16 * margin, 1 << 21)) - 2 * margin))
-    frames += -frames % _BATCH if frames > 1 else 0
-    hop = math.ceil(span / frames)
-    size = scipy.fft.next_fast_len(hop + 2 * margin, real=True)
-    edge = min(math.ceil(size * (1 + rolloff) / 2 / tuning.period), size // 2)
-    fine = scipy.fft.next_fast_len(math.ceil(_OVERSAMPLING * edge), real=True)
+    long, reach = capture.samples.length >= _LONG, (1 + rolloff) / 2 / tuning.period
+    size, hop, edge, fine = (_vector_frames if long else _scipy_frames)(span, margin, reach)
+    frames, band_of = math.ceil(span / hop), _vector_band if long else _scipy_band
     frequency = np.arange(-edge, edge) / size
     if matched:
         response = srrc_response((frequency * tuning.period).astype(np.float32), rolloff)
@@ -103,57 +104,106 @@ def sample_at(
         response = srrc_response(frequency * tuning.period / _FLAT_WIDTH, _FLAT_ROLLOFF)
     if capture.real:
         response = response * (np.abs(frequency + abs(tuning.offset) - 0.25) < 0.25)
-    response = (response * (fine / size)).astype(np.complex64)
+    response = (response / size).astype(np.complex64)
     mixer = cis(-2 * np.pi * tuning.offset * np.arange(size))
     starts = math.floor(times[0]) - margin + hop * np.arange(frames)
-    cuts = [0, *np.searchsorted(times, starts[1:] + margin), times.size]
+    cuts = np.concatenate([[0], np.searchsorted(times, starts[1:] + margin), [times.size]])
     turns = cis(-2 * np.pi * (tuning.offset * starts % 1))
     out = np.empty((capture.samples.channels, times.size), np.complex64)
     times = np.ascontiguousarray(times)
-    batch = _BATCH * max(1, (1 << 15) // size) if size < 1 << 19 else 1
+    batch = 4 * max(1, _BATCH // (4 * size)) if size < 1 << 19 else 1
 
     def work(firsts: range) -> None:
-        band = np.zeros((batch, fine), np.complex64)
         for first in firsts:
-            count = min(batch, frames - first)
-            stretch = capture.read(int(starts[first]), hop * (count - 1) + size)
+            some = slice(first, first + batch)
+            within = starts[some] - starts[first]
+            stretch = capture.read(int(starts[first]), int(within[-1]) + size)
             for row, channel in zip(out, stretch, strict=True):
-                overlapping = np.ndarray((count, size), np.complex64, channel, strides=(8 * hop, 8))
-                lines = scipy.fft.fft(overlapping * mixer, overwrite_x=True)
-                np.multiply(lines[:, :edge], response[edge:], out=band[:count, :edge])
-                np.multiply(lines[:, -edge:], response[:edge], out=band[:count, -edge:])
-                for n, frame in enumerate(scipy.fft.ifft(band[:count]), first):
-                    at, into = times[cuts[n] : cuts[n + 1]], row[cuts[n] : cuts[n + 1]]
-                    _interpolate(frame, at, starts[n], fine / size, turns[n], _bank(), into)
+                filtered = band_of(channel, within, mixer, response, fine)
+                places = times, cuts[first:], starts[some], fine / size
+                _interpolate(filtered, *places, turns[some], _bank(), row)
 
     share_out(work, range(0, frames, batch), thread_count(span // 4))
     return out
 
 
+def _vector_frames(span: int, margin: int, reach: float) -> tuple[int, int, int, int]:
+    """Return a frame's length and hop, the lines within `reach` of 0 Hz, and its new length."""
+    usual = 1 << (max(_LEAST_FRAME, min(_FRAME_MARGINS * margin, 1 << 21)) - 1).bit_length()
+    size = min(usual, fast_length(span + 2 * margin))
+    edge = min(WIDTH * math.ceil(size * reach / WIDTH), size // 2)
+    return size, size - 2 * margin, edge, fast_length(math.ceil(_OVERSAMPLING * edge))
+
+
+def _vector_band(samples: IQ, starts: Ints, mixer: IQ, response: IQ | Reals, fine: int) -> IQ:
+    """Return the frame at each start, mixed down and filtered, as `fine` samples."""
+    return resynthesized(spectra(samples, starts, mixer, mixer.size), response, fine)
+
+
+def _scipy_frames(span: int, margin: int, reach: float) -> tuple[int, int, int, int]:
+    """As `_vector_frames`. scipy takes more lengths, and makes four transforms side by side."""
+    frames = math.ceil(span / (max(1 << 13, min(16 * margin, 1 << 21)) - 2 * margin))
+    hop = math.ceil(span / (frames + -frames % 4 if frames > 1 else 1))
+    size = scipy.fft.next_fast_len(hop + 2 * margin, real=True)
+    edge = min(math.ceil(size * reach), size // 2)
+    return size, hop, edge, scipy.fft.next_fast_len(math.ceil(_OVERSAMPLING * edge), real=True)
+
+
+def _scipy_band(samples: IQ, starts: Ints, mixer: IQ, response: IQ | Reals, fine: int) -> IQ:
+    frames, edge = np.array([samples[at : at + mixer.size] for at in starts]), response.size // 2
+    lines = scipy.fft.fft(np.multiply(frames, mixer, out=frames), overwrite_x=True)
+    band = np.zeros((starts.size, fine), np.complex64)
+    np.multiply(lines[:, :edge], response[edge:], out=band[:, :edge])
+    np.multiply(lines[:, -edge:], response[:edge], out=band[:, -edge:])
+    filtered: IQ = scipy.fft.ifft(band, norm="forward", overwrite_x=True)
+    return filtered
+
+
 @cache
 def _bank() -> Reals:
-    t = np.arange(WIDTH) - (WIDTH // 2 - 1) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+    """Return the 16 taps for each phase: the first 8 in the even places, the rest in the odd."""
+    order = np.arange(WIDTH).reshape(2, -1).T.ravel()
+    t = order - (WIDTH // 2 - 1) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
     bank = aligned(t.size)
-    kaiser = i0(_KAISER_BETA * np.sqrt(1 - (2 * t / WIDTH) ** 2)) / i0(_KAISER_BETA)
+    kaiser = np.i0(_KAISER_BETA * np.sqrt(1 - (2 * t / WIDTH) ** 2)) / np.i0(_KAISER_BETA)
     bank[:] = (np.sinc(t) * kaiser).ravel()
     return bank
 
 
+@inlined
+def _terms(frame: IQ, bank: Reals, places: Ints, k: int) -> Lanes:
+    """Return the terms of one output's sum: those of I in the even lanes, and of Q in the odd."""
+    at = places[np.uint64(k)]
+    early, late = v.doubled(v.peek(bank, (at & (_PHASES - 1)) * WIDTH))
+    first = 2 * (at // _PHASES)
+    return v.peek(frame, first) * early + v.peek(frame, first + WIDTH) * late
+
+
 @kernel
 def _interpolate(
-    frame: IQ, times: Reals, start: int, scale: float, turn: complex, bank: Reals, out: IQ
+    frames: IQ,
+    times: Reals,
+    cuts: Ints,
+    starts: Ints,
+    scale: float,
+    turns: IQ,
+    bank: Reals,
+    out: IQ,
 ) -> None:
-    # I and Q are parted once, and not for each of the outputs that use a sample.
-    row = (frame.size // WIDTH + 2) * WIDTH
-    parts = np.empty(2 * row, np.float32)
-    for k in range(0, row, WIDTH):
-        real, imag = load_iq(frame, k)
-        poke(parts, k, real)
-        poke(parts, row + k, imag)
-    for k in range(times.size):
-        at = int((times[k] - start) * (scale * _PHASES))
-        first = min(max(at // _PHASES - (WIDTH // 2 - 1), 0), frame.size)
-        taps = peek(bank, (at & (_PHASES - 1)) * WIDTH)
-        out[k] = complex(total(peek(parts, first) * taps), total(peek(parts, row + first) * taps))
-    for k in range(times.size):
-        out[k] *= turn
+    """Take each frame at the instants between its two cuts, and turn it to the carrier's phase."""
+    last = float((frames.shape[1] - WIDTH) * _PHASES)
+    for n in range(frames.shape[0]):
+        frame, own, into = frames[n], times[cuts[n] : cuts[n + 1]], out[cuts[n] : cuts[n + 1]]
+        places, start = np.zeros(own.size + 8, np.int64), starts[n] + (WIDTH // 2 - 1) / scale
+        for k in range(own.size):
+            places[k] = min(max((own[k] - start) * (scale * _PHASES), 0.0), last)
+        for k in range(0, own.size, 8):
+            a, b = _terms(frame, bank, places, k), _terms(frame, bank, places, k + 1)
+            c, d = _terms(frame, bank, places, k + 2), _terms(frame, bank, places, k + 3)
+            e, f = _terms(frame, bank, places, k + 4), _terms(frame, bank, places, k + 5)
+            g, h = _terms(frame, bank, places, k + 6), _terms(frame, bank, places, k + 7)
+            v.store(into, 2 * k, v.iq_totals(a, b, c, d, e, f, g, h))
+        turn = v.lanes(turns[n].real), v.lanes(turns[n].imag)
+        for k in range(0, own.size, WIDTH):
+            real, imag = v.product(v.load_iq(into, k), turn)
+            v.store_iq(into, k, real, imag)

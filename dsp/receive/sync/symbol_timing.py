@@ -11,9 +11,13 @@ import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
 from ...arrays import IQ, Reals, power
+from ...numerics import simd as v
 from ...numerics import smoothing
+from ...numerics.kernels import kernel
+from ...numerics.simd import WIDTH
 from ...numerics.smoothing import SMOOTHING_WIDTHS
 from ...transmit.shaping import MIN_ROLLOFF, USUAL_ROLLOFF
+from ..equalize.least_squares import planes_of
 from ..frontend.band_search import Band, WindowTransform
 from ..frontend.matched_filter import Tuning
 
@@ -26,6 +30,18 @@ _MOST_FLOOR, _LEAST_SIGNAL, _LOADING = 0.8, 0.01, 0.1  # of the top, in the weig
 _MOST_OFFSET, _MOST_RATE_ERROR = 0.12, 0.002  # of the symbol rate: the carrier; the clock
 _LEAST_SNR, _WANDER_GAIN = 12, 1.02  # what a window needs, and must gain, to follow the clock
 _EDGE_REACH, _DELAY_SPAN = 1.15, 0.25  # symbol rates: searched for edges; of steady group delay
+_EDGE_TAIL = 5  # symbols; derived: further taps of a band-edge filter are 70 dB down
+
+
+def _edge_taps() -> Reals:
+    """Return the upper edge's taps: the real parts of the even ones, the imaginary of the odd."""
+    t = np.arange(-_EDGE_TAIL, _EDGE_TAIL, 0.5)
+    lowpass = np.sinc(t[:, None] - np.arange(-2, 3)) @ np.array([1, 4, 6, 4, 1]) / 16
+    taps: Reals = (lowpass * (np.cos(np.pi * t) - np.sin(np.pi * t))).astype(np.float32)
+    return taps
+
+
+_EDGE_TAPS = _edge_taps()
 
 
 @dataclass(frozen=True)
@@ -125,12 +141,28 @@ def fit_edges(spectrum: WindowTransform, clock: Clock, rolloff: float | None) ->
 
 
 def band_edges(half_spaced: IQ) -> IQ:
-    """Return the band's upper and lower edge at each symbol, from two samples a symbol."""
-    size = 2 * scipy.fft.next_fast_len(half_spaced.size // 2 + 8, real=True)
-    lines = scipy.fft.fft(half_spaced, size).reshape(2, -1)
-    lines *= np.hanning(size // 2).astype(np.float32) ** 2
-    edges: IQ = scipy.fft.ifft(lines, overwrite_x=True)[:, : (half_spaced.size + 1) // 2]
+    """Return the band's upper and lower edge at each symbol, from two samples a symbol.
+
+    The filters are sin(pi f)^4 for f from 0 to 1 symbol rate, and from 0 to -1.
+    """
+    edges = np.empty((2, (half_spaced.size + 1) // 2), np.complex64)
+    _edges(planes_of(half_spaced[None], 2 * _EDGE_TAIL)[0], _EDGE_TAPS, edges[0], edges[1])
     return edges
+
+
+@kernel
+def _edges(planes: Reals, taps: Reals, upper: IQ, lower: IQ) -> None:
+    """The two filters are a + jb and a - jb, with a on the even samples and b on the odd ones."""
+    row = planes.shape[2]
+    for k in range(0, upper.size, WIDTH):
+        ai = aq = bi = bq = v.lanes(0)
+        for n in range(2 * _EDGE_TAIL):
+            at, even, odd = k + n, taps[2 * n], taps[2 * n + 1]
+            ai, aq = ai + even * v.peek(planes, at), aq + even * v.peek(planes, row + at)
+            bi += odd * v.peek(planes, 2 * row + at)
+            bq += odd * v.peek(planes, 3 * row + at)
+        v.store_iq(upper, k, ai - bq, aq + bi)
+        v.store_iq(lower, k, ai + bq, aq - bi)
 
 
 def clock_tone(half_spaced: IQ) -> IQ:
@@ -139,7 +171,7 @@ def clock_tone(half_spaced: IQ) -> IQ:
     Its angle is 2 pi times how late the samples are, in symbols.
     """
     upper, lower = band_edges(half_spaced)
-    tone: IQ = upper * lower.conj()
+    tone: IQ = np.multiply(upper, np.conjugate(lower, out=lower), out=upper)
     return tone
 
 
@@ -148,7 +180,7 @@ def timing_error_symbols(tone: IQ) -> Reals:
     block = max(8, tone.size // 1024)
     at = smoothing.block_centres(tone.size, block)
     sums = smoothing.block_sums(tone, block).astype(np.complex128)
-    size = 16 * sums.size
+    size = scipy.fft.next_fast_len(16 * sums.size, real=True)
     line = np.abs(scipy.fft.fftshift(scipy.fft.fft(sums, size)))
     # The rate is nearly known, and far from it chance makes taller lines than a faint clock.
     away = np.abs(np.arange(size) - size // 2) / size / block
@@ -158,15 +190,14 @@ def timing_error_symbols(tone: IQ) -> Reals:
     best = np.full(sums.size, np.angle(sums.sum()))
     score = np.abs(sums.sum())
     noise = np.median(power(np.diff(sums))) / (2 * np.log(2))
-    for width in SMOOTHING_WIDTHS:
+    for width in (width for width in SMOOTHING_WIDTHS if 3 * width <= sums.size):
         near = smoothing.leave_one_out_sum(sums, width)
         strength = np.median(np.abs(near)) / width**2
-        if 3 * width > sums.size or strength**2 * width < _LEAST_SNR * noise:
+        if strength**2 * width < _LEAST_SNR * noise:
             continue
-        angle = np.unwrap(np.angle(near))
-        if (fit := float(np.sum((sums * np.exp(-1j * angle)).real))) > _WANDER_GAIN * score:
+        fit = np.vdot(near / (np.abs(near) + 1e-300), sums).real
+        if fit > _WANDER_GAIN * score:
             best, score = np.unwrap(np.angle(near + width * sums)), fit
     start, _ = smoothing.line_fit(at[:2], best[:2])
     best -= 2 * np.pi * round(start / (2 * np.pi))
-    angles = smoothing.interpolate_blocks(best, tone.size, block) + slope * np.arange(tone.size)
-    return angles / (2 * np.pi)
+    return smoothing.interpolate_blocks((best + slope * at) / (2 * np.pi), tone.size, block)

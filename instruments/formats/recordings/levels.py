@@ -84,7 +84,10 @@ def count_clipped(recording: Recording) -> int:
     for (piece,) in pieces(recording, 1 << 17):
         if all(tail.values.size == _LEVELS for tail in tails):
             floor = float(min(tail.values[0] for tail in tails))
-            piece = piece[(np.abs(piece.view(piece.real.dtype)) >= floor).view(np.uint16) != 0]
+            values = piece.view(piece.real.dtype)
+            if values.max() < floor and -values.min() < floor:
+                continue
+            piece = piece[np.unique(np.flatnonzero(np.abs(values) >= floor) // 2)]
         if piece.size:
             parts = piece.real, -piece.real, piece.imag, -piece.imag
             for tail, x in zip(tails, parts, strict=True):
