@@ -60,7 +60,7 @@ def write_csv(path: Path, rows: list[Row], columns: Iterable[str] = ()) -> None:
     """Write rows for a spreadsheet, with a column for each key that any of them has."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(itertools.chain(columns, *rows))))
-    writer.writeheader()
+    writer.writerow({key: _cell(key) for key in writer.fieldnames})  # a step's name may be in one
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
     table = text.getvalue()
     # Without the mark, Excel takes anything beyond ASCII for the local code page.
