@@ -13,6 +13,10 @@ class InstrumentError(RuntimeError):
     """An instrument failed. The message names the cause, the state left behind and the remedy."""
 
 
+class AmplifierError(InstrumentError):
+    """The run was stopped on the amplifier's gain, output or current. No instrument failed."""
+
+
 class Capability(Enum):
     """What a measurement may need of a rig. Each value names it for a message."""
 

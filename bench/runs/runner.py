@@ -133,6 +133,9 @@ class Run:
                 cause = str(error) if isinstance(error, Exception) else "It was interrupted."
                 self.record["stopped_by"] = _stopped_by(error)
                 self.stopped = f"The run stopped at row {len(self.rows)}. {cause}"
+                if isinstance(error, AmplifierError) and not self._connected:
+                    with suppress(InputError):  # it failed as it was switched on: that is a result
+                        self._opened()
                 if (
                     self.folder
                     and self.rig.about.hardware
@@ -153,7 +156,7 @@ class Run:
 
         A plan with [report] gets the short form too.
         """
-        if self.folder is None or not self.rows:
+        if self.folder is None or not (self.rows or self.record.get("stopped_by") == "amplifier"):
             return
         try:
             with self._watch.running(), doing("report"):

@@ -13,7 +13,7 @@ _OF_A_LIMIT = ("step", "where", "min", "max", "measured", "margin", "verdict", "
 LIMIT_COLUMNS = (
     *("serial_number", "title", "created", "figure", "unit", *_OF_A_LIMIT),
     *("frequency_hz", "row", "run_verdict", "simulated", "format_version"),
-    *("uncertainty", "guard_band"),
+    *("uncertainty", "guard_band", "stopped_by"),
 )
 
 
@@ -21,6 +21,7 @@ def limit_rows(record: Row) -> list[Row]:
     """Return a line for each limit, with its worst figure and the unit's serial number."""
     run = {key: record[key] for key in ("serial_number", "title", "created", "simulated")}
     run |= {"run_verdict": record["verdict"], "format_version": VERSION}
+    run |= {"stopped_by": record.get("stopped_by")}
     named = (
         limit | {"figure": limit["key"], "unit": quantity(limit["key"]).unit}
         for limit in record["limits"]
@@ -40,6 +41,8 @@ def junit_xml(record: Row) -> str:
         for each in record["limits"]
     ]
     whole = "pass" if record["verdict"] == "fail" and cases else record["verdict"]  # counted above
+    if record.get("stopped_by") == "amplifier":
+        whole = "fail"
     cases.append(
         ("the run", None, whole, "\n".join([f"It is {record['verdict']}.", *record["warnings"]]))
     )

@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar
 from pydantic import Field
 
 from ...dsp.errors import InputError
-from ..roles import SupplyReading
+from ..roles import AmplifierError, SupplyReading
 from ..settings import Count
 from .visa import Dialect, RefusedError, Scpi, VisaDriver, VisaSettings, setting
 
@@ -80,10 +80,11 @@ class ScpiSupply(VisaDriver):
             link.set("VOLT", voltage_v, tolerance=0.01)
             self._turn_on(link, channel)
             if link.number(self._tripped):
-                raise link.fault(
+                fault = link.fault(
                     f"tripped on over-current at {current_limit_a:g} A as output {channel} came "
                     "on, and that output is off. Check the amplifier and its wiring"
                 )
+                raise AmplifierError(str(fault))
             if not link.number(f"{self._switch}?"):
                 raise link.fault(f"did not turn on output {channel}. Check its display")
 

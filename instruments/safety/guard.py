@@ -15,7 +15,7 @@ from ...dsp.waveform import Waveform, same_waveform
 from ..limits import ROUNDING_DB, Limits, hz
 from ..path.chain import Chain, Port, Ratings
 from ..path.route import AMPLIFIER_INPUT, Route
-from ..roles import InstrumentError, SelfCalibrating, Source
+from ..roles import AmplifierError, InstrumentError, SelfCalibrating, Source
 from .timeouts import call_bounded
 
 __all__ = [
@@ -40,10 +40,6 @@ _VOUCH = (
 
 class DriveLimitError(InputError):
     """The guard refused a level or a waveform."""
-
-
-class AmplifierError(InstrumentError):
-    """The run was stopped on the amplifier's gain, output or current. No instrument failed."""
 
 
 class ExcessGainError(AmplifierError):

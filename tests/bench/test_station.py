@@ -11,6 +11,7 @@ import pytest
 
 from ampbench.bench.cli import main
 from ampbench.bench.cli.station import _scan
+from ampbench.bench.lots.lot import load_lot
 from ampbench.bench.lots.station import Station
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
@@ -121,3 +122,25 @@ def test_the_command_files_each_unit_for_a_lot(tmp_path, monkeypatch, capsys):
     (tmp_path / "plan.toml").write_text(PLAN_TEXT.format(31))
     monkeypatch.setattr(sys, "stdin", io.StringIO("SN3"))
     assert main(command) == 1 and "FAIL: SN3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["keysight", "rigol"])
+def test_a_unit_that_shorts_its_supply_as_it_comes_on_has_failed_and_is_filed(name, tmp_path):
+    serials = iter(["short", None])
+
+    def scan(request):
+        assert not rack.rf_on and not rack.supply_on(1)
+        if serial := next(serials):
+            rack.inject("over-current")
+        return serial
+
+    plan = {"sequence": "cw", "sweep": {"input_dbm": [-20]}, "limits": PLAN["limits"]}
+    with Rack(name) as rack:
+        (unit,) = station(switched(rack), tmp_path, scan, plan).units()
+    assert unit.verdict == "fail" and unit.run.record["instruments"]["supply"]["model"]
+    assert load_lot([tmp_path]).summary()["failed"] == 1
+    assert 'failures="1"' in (tmp_path / "short_1/junit.xml").read_text()
+    assert (tmp_path / "short_1/limits.csv").read_text().endswith(",amplifier\n")
+    if name == "keysight":
+        unit.run.report()
+        assert "over-current" in (tmp_path / "short_1/certificate.html").read_text()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ....dsp.errors import InputError
-from ...roles import SupplyReading
+from ...roles import AmplifierError, SupplyReading
 from .commands import filled
 from .driver import ProfileDriver
 from .link import ProfileLink
@@ -108,10 +108,11 @@ class ProfileSupply(ProfileDriver[SupplyCommands, SupplyRanges]):
             if tripped or not self._is_live(link, channel):
                 link.turn_off(commands.output, channel)  # or clearing the trip would restore it
                 if tripped:
-                    raise link.fault(
+                    fault = link.fault(
                         f"has tripped on over-current at {limit_a:g} A, and output {channel} is "
                         "off. Check the amplifier and its wiring, then reset the trip"
                     )
+                    raise AmplifierError(str(fault))
                 raise link.fault(f"did not turn on output {channel}. Check its display")
 
     def _arm(self, link: ProfileLink, channel: int, trip_a: float) -> None:
