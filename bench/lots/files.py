@@ -83,7 +83,8 @@ def _write_workbook(path: Path, tables: dict[str, list[Row]]) -> None:
 
 def _document(lot: Lot, statistics: list[Row]) -> Document:
     first, last = lot.tests[0], lot.tests[-1]
-    facts = {"Plan": first.title, "Tested": f"{first.created:%Y-%m-%d} to {last.created:%Y-%m-%d}"}
+    days = dict.fromkeys(f"{test.created:%Y-%m-%d}" for test in (first, last))
+    facts = {"Plan": first.title, "Tested": " to ".join(days)}
     if lot.golden:
         facts["Golden unit"] = lot.golden.serial_number or lot.golden.folder.name
     missed = [tests[-1] for tests in lot.units if tests[-1].verdict != "pass"]

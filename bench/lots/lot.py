@@ -38,7 +38,8 @@ class Lot:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        return list({each: None for test in self.tests for each in (*test.values, *test.misses)})
+        finished = (test for test in self.tests if not test.stopped_by_guard)
+        return list({each: None for test in finished for each in (*test.values, *test.misses)})
 
     def values(self, parameter: Parameter) -> Reals:
         """Return each unit's figure in its last test; NaN where it has none that can be trusted."""
@@ -94,7 +95,9 @@ class Lot:
         found = []
         if self.left_out:
             found.append(f"Runs left out of the figures: {len(self.left_out):,}. Each is listed.")
-        if not self.parameters:
+        if all(test.stopped_by_guard for test in self.tests):
+            found.append("The guard stopped every run. Check the rig before you blame the units.")
+        elif not self.parameters:
             found.append("The plan sets no limits, so there is nothing to judge the units by.")
         elif len(self.units) < _ENOUGH_UNITS:
             found.append(f"With under {_ENOUGH_UNITS} units the capability indices are rough.")

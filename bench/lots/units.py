@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -23,6 +24,13 @@ _STOPPED = {
     "interrupt": "it was interrupted",
     "error": "an error ended it",
 }
+# A record with no "stopped_by" tells the cause only in the words of its last warning.
+_WORDS_OF = {
+    "amplifier": r"The drive was stopped at \S+ dBm, because (the gain|the output|no signal)"
+    r"|The output is \S+ dBm with RF off|Output \d+ of the supply (tripped|gives)"
+    r"|.* tripped on over-current at",
+    "interrupt": "It was interrupted",
+}
 GUARD_STOP = "Stopped by the guard"
 
 
@@ -39,7 +47,10 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class UnitTest:
-    """One run. `plan` is a digest, and `values` has only the figures that could be judged."""
+    """One run. `plan` is a digest, and `values` has only the figures that could be judged.
+
+    A run that the guard stopped has none, since the worst of half a sweep is another figure.
+    """
 
     folder: Path
     serial_number: str | None
@@ -91,18 +102,22 @@ def read_test(path: Path) -> UnitTest:
 
 
 def _test(path: Path, record: Row, rows: list[Row]) -> UnitTest:
-    by_guard = record["verdict"] == "aborted" and record.get("stopped_by") == "amplifier"
+    by_guard = record["verdict"] == "aborted" and _stopped_by(record) == "amplifier"
     if record["verdict"] == "aborted" and not by_guard:
-        raise InputError(_STOPPED.get(record.get("stopped_by", ""), "it did not finish"))
+        raise InputError(_STOPPED.get(_stopped_by(record), "it did not finish"))
+    if record["verdict"] not in ("pass", "fail", "inconclusive", "aborted"):
+        raise InputError(f"it is damaged (its verdict is {record['verdict']!r:.20})")
     if not by_guard and len(rows) != record["planned_points"]:
         raise InputError(f"it has {len(rows)} of its {record['planned_points']} rows")
     values, misses = dict[Parameter, float](), dict[Parameter, str]()
     groups = summary_rows(record["summary"], rows) if record["summary"] else []
     for limit in (Limit(**rule) for rule in record["rules"]):
-        covered = [row for row in (groups if limit.summary else rows) if limit.covers(row)]
-        for parameter, own in _parted(limit, covered, record["swept"]).items():
-            judged = [(limit.judge(row)[0], row.get(limit.key)) for row in own]
-            verdicts = {verdict for verdict, _ in judged}
+        # Skipped rows are parted too, so that where a sweep ends does not change its parameters.
+        planned = [row for row in (groups if limit.summary else rows) if limit.is_for(row)]
+        unreached = not by_guard and all(row.get("skipped") for row in planned)
+        for parameter, parted in _parted(limit, planned, record["swept"]).items():
+            own = [row for row in parted if not row.get("skipped")]
+            verdicts = {"fail"} if unreached else {limit.judge(row)[0] for row in own}
             if missed := [each for each in ("fail", "inconclusive") if each in verdicts]:
                 misses[parameter] = missed[0]
             if sound := [row[limit.key] for row in own if limit.is_sound(row)]:
@@ -117,10 +132,20 @@ def _test(path: Path, record: Row, rows: list[Row]) -> UnitTest:
         "fail" if by_guard else record["verdict"],
         bool(record["simulated"]),
         any(row.get("calibrated") is False for row in rows),
-        values,
+        {} if by_guard else values,
         misses,
         by_guard,
     )
+
+
+def _stopped_by(record: Row) -> str:
+    if "stopped_by" in record:
+        return str(record["stopped_by"])
+    last = "".join(record["warnings"][-1:])
+    for cause, words in _WORDS_OF.items():
+        if re.match(rf"The run stopped at row \d+\. ({words})", last):
+            return cause
+    return ""
 
 
 def _parted(limit: Limit, rows: list[Row], swept: list[str]) -> dict[Parameter, list[Row]]:
@@ -143,7 +168,7 @@ def _planned(row: Row, key: str, limit: Limit) -> object:
     if TARGET + key in row:
         return row[TARGET + key]
     measured = key in ("ibo_db", "obo_db", "input_dbm", "output_dbm") and not limit.summary
-    value = None if measured else row.get(key)
+    value = None if measured and not row.get("skipped") else row.get(key)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -120,9 +120,11 @@ class Limit:
 
     def covers(self, row: Row) -> bool:
         """Say whether the limit applies to a row."""
-        if row.get("skipped") or (self.step is not None and row.get("step") != self.step):
-            return False
-        return matches(row, self.where)
+        return not row.get("skipped") and self.is_for(row)
+
+    def is_for(self, row: Row) -> bool:
+        """Say whether a row has the limit's step and settings, even if it was skipped."""
+        return (self.step is None or row.get("step") == self.step) and matches(row, self.where)
 
     def margin(self, value: Any) -> float | None:
         """Return how far inside the bounds a value lies, or None if it is no finite number."""

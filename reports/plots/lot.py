@@ -47,7 +47,10 @@ def histogram(title: str, row: Row, values: Reals) -> Figure:
         spread = np.ptp(found) > 1e-9 * np.abs(found).max()
         bins = min(max(round(np.sqrt(found.size)), 5), 40) if spread else 1
         ends = None if spread else (found[0] - 0.01, found[0] + 0.01)
-        axes.hist(found, bins, range=ends, color=COLOURS[0], edgecolor="white", linewidth=0.4)
+        shown = np.ptp([found.min(), found.max(), *(value for _, value, _ in _marks(row))])
+        thin = np.ptp(found) < shown * bins / 100  # a white edge would hide such bars
+        edge, width = (COLOURS[0], 0.8) if thin else ("white", 0.4)
+        axes.hist(found, bins, range=ends, color=COLOURS[0], edgecolor=edge, linewidth=width)
         for label, value, colour in _marks(row):
             _label(axes.axvline(value, color=colour, linestyle="--", linewidth=0.9), label)
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -4,15 +4,20 @@ import csv
 import json
 import shutil
 
+import numpy as np
 import openpyxl
 import pytest
+from matplotlib.figure import Figure
 
 from ampbench.bench import run
 from ampbench.bench.cli import main
+from ampbench.bench.lots.lot import load_lot
+from ampbench.bench.runs.folder import write_csv
 from ampbench.bench.runs.runner import Run
 from ampbench.instruments import InstrumentError
 from ampbench.instruments.rig.rig import Rig
 from ampbench.instruments.safety.guard import AmplifierError
+from ampbench.reports.plots.lot import histogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GAINS_DB = [30.1, 30.3, 30.2, 30.4, 30.3, 30.6, 30.5, 30.7, 30.6, 30.8]
@@ -88,3 +93,52 @@ def test_yield_counts_units_and_only_their_own_faults(test_unit, tmp_path, capsy
 def test_a_folder_with_no_runs_is_refused(tmp_path, capsys):
     assert main(["lot", str(tmp_path), "--out", str(tmp_path / "lot")]) == 2
     assert "no run folder" in capsys.readouterr().err
+
+
+def altered(folder, name, rows=None, **record):
+    """Copy a run as another unit's."""
+    copy = shutil.copytree(folder, folder.with_name(name), ignore=shutil.ignore_patterns("points"))
+    record = json.loads((copy / "run.json").read_text()) | record | {"serial_number": name}
+    (copy / "run.json").write_text(json.dumps(record))
+    if rows is not None:
+        (copy / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+def test_a_sweep_that_ends_early_makes_no_parameters_of_its_own(test_unit):
+    plan = {"sequence": "cw", "cw": {"am_pm": False}, "sweep": {"input_dbm": list(range(-50, -24))}}
+    plan["limits"] = {"gain_db": {"min": 29}, "output_dbm": {"min": 4, "where": {"input_dbm": -25}}}
+    whole = test_unit("whole", 30, plan)
+    rows = [json.loads(line) for line in (whole / "rows.jsonl").read_text().splitlines()]
+    skipped = [{"input_dbm": row["target_input_dbm"], "skipped": True} for row in rows[20:]]
+    altered(whole, "compressed", rows[:20] + skipped, verdict="fail")
+    altered(whole, "stopped", rows[:9], verdict="aborted", stopped_by="amplifier", summary={})
+    found = load_lot([whole.parent])
+    assert [row["count"] for row in found.statistics()] == [2, 1]
+    assert {row["cause"] for row in found.failures()} == {"Output", "Stopped by the guard"}
+
+
+def test_a_record_with_no_cause_is_judged_by_its_last_warning(test_unit):
+    whole = test_unit("whole", 30)
+    for name, cause in {
+        "gain": "The drive was stopped at -40.00 dBm, because the gain fell by 9.0 dB, and",
+        "current": "Output 1 of the supply gives 0.9 A, above its max_current_a of 0.5, so",
+        "clips": "The drive was stopped at -40.00 dBm, because the receiver clips",
+        "sags": "Output 1 of the supply stands at 20 V, not 28 V, so the run was stopped.",
+    }.items():
+        warnings = [f"The run stopped at row 0. {cause}"]
+        altered(whole, name, [], verdict="aborted", summary={}, warnings=warnings)
+    altered(whole, "edited", verdict="fine")
+    found = load_lot([whole.parent])
+    assert {folder.name for folder in found.left_out} == {"clips", "sags", "edited"}
+    assert (found.summary()["units"], found.summary()["failed"]) == (3, 2)
+
+
+def test_the_name_of_a_step_stays_text_in_a_heading(tmp_path):
+    write_csv(tmp_path / "units.csv", [{"=1+1: gain_db": 30}])
+    assert (tmp_path / "units.csv").read_text().splitlines() == ["'=1+1: gain_db", "30"]
+
+
+def test_a_narrow_spread_far_from_its_limit_can_be_seen():
+    axes, row = Figure().add_subplot(), {"figure": "gain_db", "min": 28, "max": None}
+    histogram("Gain", row, np.array([30, 30.001, 30.002])).draw(axes)
+    assert all(bar.get_edgecolor() == bar.get_facecolor() for bar in axes.patches)
