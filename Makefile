@@ -34,6 +34,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/pip install -q --disable-pip-version-check komm
 	$(BIN)/python tests/speed/benchmark.py
 	$(BIN)/python tests/speed/exchanges.py
+	$(BIN)/python tests/speed/live.py --updates 500
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -176,6 +176,8 @@ class Controller:
         elif old.predistorter is not None and not new.suits(old.predistorter):
             new, notice = replace(new, predistorter=None), _SWITCHED_OUT
         self._take(check_setting(new, self._offer.plan, self._rig))
+        if new.signal.table != old.signal.table:
+            self._history.interrupt()
         if notice:
             self._tell("warning", notice)
         else:

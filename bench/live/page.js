@@ -70,10 +70,11 @@ function showPlots() {
   undrawn = document.hidden;
   if (undrawn || !state.frame) return;
   const { panels, history } = state.frame;
+  $("plots").classList.toggle("spectrum-alone", Boolean(panels) && !panels.constellation);
   for (const [id, plot] of Object.entries(plots)) {
     if (!panels) plot.show({ says: id === "spectrum" ? "Set the drive, then press RF on." : " " });
     else if (id === "history") plot.showLanes(history);
-    else plot.show(id === "spectrum" ? withFrozen(panels[id]) : panels[id]);
+    else if (panels[id]) plot.show(id === "spectrum" ? withFrozen(panels[id]) : panels[id]);
   }
 }
 
@@ -249,11 +250,12 @@ function newField({ key, label, choices }) {
 
 const driveRequest = () => ({ do: "set", drive_key: $("drive-key").value, drive: $("drive").value });
 
-// Up is always more drive, which is less back-off. It counts from the level that is in force, so
-// that presses cannot pile up behind a slow ramp.
+const moreDrive = () => (state.controls.drive_key.endsWith("_dbm") ? 1 : -1);
+
+// It counts from the level that is in force, so that presses cannot pile up behind a slow ramp.
 function stepDrive(sign) {
   const { drive_key, drive } = state.controls;
-  const by = sign * Number($("drive-step").value) * (drive_key.endsWith("_dbm") ? 1 : -1);
+  const by = sign * Number($("drive-step").value);
   $("drive").classList.remove("edited");
   send({ do: "set", drive_key, drive: Number((drive + by).toFixed(3)) });
 }
@@ -274,8 +276,8 @@ $("drive").addEventListener("keydown", (event) => {
   const sign = { ArrowUp: 1, ArrowDown: -1 }[event.key];
   if (sign) event.preventDefault(), stepDrive(sign);
 });
-$("drive-up").onclick = () => stepDrive(1);
-$("drive-down").onclick = () => stepDrive(-1);
+$("drive-up").onclick = () => stepDrive(moreDrive());
+$("drive-down").onclick = () => stepDrive(-moreDrive());
 $("drive-key").onchange = changeDriveKey;
 $("signal").onchange = () => send({ do: "set", signal: $("signal").value });
 $("train").onclick = () => send({ do: "train", method: $("method").value });

@@ -33,19 +33,19 @@ def _axis(label: str, low: float, high: float, *, fixed: bool = False) -> Row:
 
 
 def panels(checked: CheckedSetting, result: Result) -> Row:
-    """Return each plot, or under "says" why there is none."""
+    """Return each plot that the signal has, or under "says" why it cannot be drawn."""
+    if not checked.setting.signal.modulated:
+        return {"spectrum": _spectrum(result)}
     return {
         "constellation": _constellation(checked, result),
         "spectrum": _spectrum(result),
-        "am_am": _curve(checked, result, "output_dbm", 1),
-        "am_pm": _curve(checked, result, "phase_deg", 2),
+        "am_am": _curve(result, "output_dbm", 1),
+        "am_pm": _curve(result, "phase_deg", 2),
     }
 
 
 def _constellation(checked: CheckedSetting, result: Result) -> Row:
     row, traces, signal = result.row, result.traces, checked.setting.signal
-    if not signal.modulated:
-        return {"says": "This signal has no symbols, so it has no constellation."}
     if "waveform" in signal.table["signal"]:
         return {"says": "A waveform from a file has no known symbols. EVM is against its samples."}
     if not row.get("locked") or not traces.keys() >= {
@@ -84,10 +84,8 @@ def _spectrum(result: Result) -> Row:
         return {"says": "A spectrum needs an IQ receiver, or a swept analyzer and a steady tone."}
     top_db = float(np.nanmax(level_db))
     level_db = np.maximum(level_db, top_db - _DEEPEST_DB)
-    low_db, series = (
-        float(np.nanpercentile(level_db, 3)),
-        [_series("output", at_hz, level_db, "Output")],
-    )
+    low_db = float(np.nanpercentile(level_db, 3))
+    series = [_series("output", at_hz, level_db, "Output")]
     if "mask.corners_hz" in traces:
         allowed_db = traces["mask.allowed_db"]
         series.append(_series("mask", traces["mask.corners_hz"], allowed_db, "Mask"))
@@ -112,10 +110,8 @@ def _lines(capture: Capture) -> tuple[Reals, Reals]:
     return at_hz[starts + each // 2], to_db_array(peaks / (peaks.max() or 1), 1e-30)
 
 
-def _curve(checked: CheckedSetting, result: Result, name: str, column: int) -> Row:
+def _curve(result: Result, name: str, column: int) -> Row:
     traces = result.traces
-    if not checked.setting.signal.modulated:
-        return {"says": "This curve is read from a modulated signal. Choose one to see it."}
     if "transfer.scatter" not in traces:
         return {"says": "The signal's envelope is steady, or the capture does not hold it."}
     inputs, values = traces["transfer.input_dbm"], traces[f"transfer.{name}"]
@@ -153,8 +149,11 @@ class History:
     def add(self, checked: CheckedSetting, row: Row) -> list[Row]:
         """Take one more row, and return the lanes."""
         figures = checked.plan.sequence.figures
-        keys = [key for key in MAIN if key in figures and key != "efficiency_pct"]
-        keys += [] if checked.setting.signal.modulated else own_figures(checked)[:2]
+        keys = [key for key in MAIN if key in figures]
+        if checked.setting.signal.modulated:  # its history has room for four lanes
+            keys = keys[:4]
+        else:
+            keys += own_figures(checked)[:2]
         if keys != self._keys:
             self._keys = keys
             self._kept.clear()

@@ -10,9 +10,10 @@ const STYLES = {
   guide: { colour: "#7d8a9c", width: 1, dash: [5, 4] },
   samples: { colour: "rgba(255, 216, 61, .22)", dot: 1.5 },
   symbols: { colour: "rgba(255, 216, 61, .6)", dot: 1.8 },
-  ideal: { colour: "#4cc2ff", cross: 5 },
+  ideal: { colour: "#4cc2ff", cross: 7 },
 };
-const GRID = "#1b2430", FRAME = "#344052", LETTERS = "#97a3b4";
+const GRID = "#1b2430", FRAME = "#344052", LETTERS = "#97a3b4", BRIGHT = "#e8edf4";
+const BEHIND = "rgba(7, 10, 14, .85)"; // text that lies over a trace
 
 function unpacked(text) {
   const letters = atob(text), bytes = new Uint8Array(letters.length);
@@ -33,7 +34,16 @@ function ticks([low, high], count) {
 }
 
 const withMinus = (text) => text.replace(/(^|[\s(])-(?=\d)/g, "$1−");
+const sharp = (at) => Math.round(at) + 0.5;
 const tickText = (value) => withMinus(String(Number(value.toPrecision(7))));
+
+const unitOf = (label) => label.match(/\(([^,)]+)/)?.[1] ?? label.match(/^dBm?/)?.[0] ?? "";
+
+// A line's value at x, between its two nearest points. There is none in a gap or past its ends.
+function valueAt(xs, ys, x) {
+  const n = xs.findIndex((each, n) => n > 0 && xs[n - 1] <= x && x <= each);
+  return n < 0 ? NaN : ys[n - 1] + ((ys[n] - ys[n - 1]) * (x - xs[n - 1])) / (xs[n] - xs[n - 1]);
+}
 
 class Plot {
   constructor(figure) {
@@ -44,6 +54,13 @@ class Plot {
     this.ranges = new Map();
     this.redraw = () => {};
     new ResizeObserver(() => this.redraw()).observe(this.canvas);
+    this.canvas.onpointermove = (event) => this.pointAt(event.offsetX);
+    this.canvas.onpointerleave = () => this.pointAt(undefined);
+  }
+
+  pointAt(x) {
+    this.pointer = x;
+    this.redraw();
   }
 
   // An axis keeps its ends while the data fits and fills them, so that a change shows as one.
@@ -75,13 +92,26 @@ class Plot {
     this.redraw = () => this.show(panel);
     const { width, height } = this.clear(panel.says);
     this.name(panel);
-    if (panel.says) return;
     let box = { left: 48, top: 8, width: width - 60, height: height - 42 };
+    if (panel.says) return this.graticule({ ...box, left: 12, width: width - 24, height: height - 18 });
     if (panel.square) {
       const side = Math.min(width - 56, height - 30);
       box = { left: (width - side) / 2 + 8, top: 8, width: side, height: side };
     }
     this.draw(panel, box, "", true);
+  }
+
+  graticule({ left, top, width, height }) {
+    const { pen } = this, divisions = 10;
+    pen.beginPath();
+    for (let n = 0; n <= divisions; n++) {
+      const x = sharp(left + (width * n) / divisions), y = sharp(top + (height * n) / divisions);
+      pen.moveTo(x, top);
+      pen.lineTo(x, top + height);
+      pen.moveTo(left, y);
+      pen.lineTo(left + width, y);
+    }
+    Object.assign(pen, { strokeStyle: GRID, lineWidth: 1 }).stroke();
   }
 
   showLanes(lanes) {
@@ -90,7 +120,9 @@ class Plot {
     lanes.forEach((lane, n) => {
       const box = { left: 48, top: 8 + n * each, width: width - 60, height: each - 5 };
       this.draw(lane, box, lane.key, n === lanes.length - 1);
-      this.write(lane.title, box.left + 5, box.top + 9, "left", "#e8edf4");
+      this.pen.fillStyle = BEHIND;
+      this.pen.fillRect(box.left + 1, box.top + 2, this.pen.measureText(lane.title).width + 8, 13);
+      this.write(lane.title, box.left + 5, box.top + 9, "left", BRIGHT);
     });
   }
 
@@ -117,7 +149,6 @@ class Plot {
     const right = box.left + box.width, bottom = box.top + box.height;
     const toX = (x) => box.left + (box.width * (x - xs[0])) / (xs[1] - xs[0]);
     const toY = (y) => bottom - (box.height * (y - ys[0])) / (ys[1] - ys[0]);
-    const sharp = (at) => Math.round(at) + 0.5;
 
     pen.beginPath();
     for (const x of ticks(xs, box.width / (panel.square ? 34 : 38))) {
@@ -129,7 +160,7 @@ class Plot {
     for (const y of panel.title ? ys : ticks(ys, box.height / (panel.square ? 34 : 17))) {
       pen.moveTo(box.left, sharp(toY(y)));
       pen.lineTo(right, sharp(toY(y)));
-      const at = panel.title ? Math.min(Math.max(toY(y), box.top + 4), bottom - 4) : toY(y);
+      const at = panel.title ? Math.min(Math.max(toY(y), box.top + 6), bottom - 5) : toY(y);
       this.write(tickText(y), box.left - 5, at, "right");
     }
     Object.assign(pen, { strokeStyle: GRID, lineWidth: 1 }).stroke();
@@ -153,10 +184,33 @@ class Plot {
       pen.fillRect(toX(low) + 1, box.top, toX(high) - toX(low) - 2, box.height);
       this.write(n ? "Adjacent" : "Main", toX((low + high) / 2), bottom - 9, "center", "#5f7f98");
     });
-    for (const series of panel.series) {
-      this.trace(STYLES[series.style], unpacked(series.x).map(toX), unpacked(series.y).map(toY), box);
+    const series = panel.series.map((one) => ({ ...one, x: unpacked(one.x), y: unpacked(one.y) }));
+    for (const { style, x, y } of series) this.trace(STYLES[style], x.map(toX), y.map(toY), box);
+    if (!panel.square && this.pointer >= box.left && this.pointer <= right) {
+      const x = xs[0] + ((xs[1] - xs[0]) * (this.pointer - box.left)) / box.width;
+      this.marker(panel, series, x, toY, box);
     }
     pen.restore();
+  }
+
+  // Under the pointer: each line's value, in the line's own colour.
+  marker(panel, series, x, toY, box) {
+    const { pen, pointer } = this, lines = [];
+    const text = (value, digits, label) => withMinus(`${value.toFixed(digits)} ${unitOf(label)}`);
+    if (!panel.title) lines.push([text(x / (panel.x.scale ?? 1), 2, panel.x.label), BRIGHT]);
+    pen.fillStyle = "rgba(232, 237, 244, .4)";
+    pen.fillRect(Math.round(pointer), box.top, 1, box.height);
+    for (const one of series.filter(({ style }) => STYLES[style].width)) {
+      const y = valueAt(one.x, one.y, x), { colour } = STYLES[one.style];
+      if (Number.isNaN(y)) continue;
+      pen.fillStyle = colour;
+      pen.fillRect(pointer - 2.5, toY(y) - 3, 6, 6);
+      lines.push([text(y, 2, panel.title ?? panel.y.label), colour]);
+    }
+    const width = 74, left = pointer + (pointer > box.left + box.width / 2 ? -width - 8 : 8);
+    pen.fillStyle = BEHIND;
+    if (lines.length) pen.fillRect(left, box.top + 4, width, 14 * lines.length + 6);
+    lines.forEach(([line, colour], n) => this.write(line, left + width - 6, box.top + 14 + 14 * n, "right", colour));
   }
 
   trace(style, x, y, box) {

@@ -3,7 +3,8 @@
     python tests/speed/live.py [--updates N] [PLAN]
 
 It starts the real command, and stands in for two pages: one that keeps up, and one that never
-reads. With no plan the signal is one carrier of 4,096 symbols, under a mask. It needs Linux.
+reads. The first lowers the drive by 0.01 dB every 100 updates. With no plan the signal is one
+carrier of 4,096 symbols, under a mask. It needs Linux.
 """
 
 import argparse
@@ -21,6 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from racks import COMMAND, process
 
 WARM_UP = 100  # updates, in which kernels load and caches fill
+TURN_EVERY = 100  # updates
 HOUR = 36_000  # updates, at ten a second
 
 
@@ -33,7 +35,7 @@ def usage(pid):
 
 async def watch(address, pid, updates):
     """Return the count, clock, processor time and memory at each update."""
-    url, samples, state = address.replace("/?", "/socket?"), [], {}
+    url, samples, state, turns = address.replace("/?", "/socket?"), [], {}, 0
     async with (
         aiohttp.ClientSession() as client,
         client.ws_connect(url) as _never_read,
@@ -46,6 +48,10 @@ async def watch(address, pid, updates):
                 await page.send_json({"do": "on", "stops": state["rf"]["stops"]})
             if news.get("frame", {}).get("count", 0) >= WARM_UP:
                 samples.append((news["frame"]["count"], time.monotonic(), *usage(pid)))
+                if samples[-1][0] > WARM_UP + TURN_EVERY * turns:
+                    turns, key = turns + 1, state["controls"]["drive_key"]
+                    drive = state["controls"]["drive"] + (-0.01 if key.endswith("_dbm") else 0.01)
+                    await page.send_json({"do": "set", "drive_key": key, "drive": drive})
     return np.array(samples).T
 
 

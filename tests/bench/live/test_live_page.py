@@ -6,7 +6,7 @@ import browser
 import pytest
 from live_view import viewing
 from racks import tables
-from selenium.webdriver import Keys
+from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
 from ampbench.bench.live import switch
@@ -84,6 +84,12 @@ def test_an_engineer_tunes_and_watches_on_two_pages(driver):
         for name in "constellation", "spectrum", "am_am", "am_pm":
             assert driver.execute_script(YELLOW, name) > 30, name
 
+        marked = (
+            "return [0.5, 1.5, 2.5, 9].map((x) => `${valueAt([0, 1, 2, 3], [2, 4, 0, NaN], x)}`)"
+        )
+        assert driver.execute_script(marked) == ["3", "2", "NaN", "NaN"]
+        ActionChains(driver, 0).move_to_element(page["#spectrum canvas"]).perform()
+
         page["#freeze"].click()
         page["#drive-up"].click()
         page.shows("[data-key=gain_db]", "Input −1.69 dBm")
@@ -116,8 +122,8 @@ def test_the_escape_key_and_a_frozen_page_each_turn_rf_off(driver, monkeypatch):
         page = Page(driver, address)
         page.shows("#rf-state", "RF is off")
         page["#rf-on"].click()
-        page.shows("#constellation", "no symbols")
-        assert rack.rf_on
+        page.shows("#spectrum .legend", "Output")
+        assert rack.rf_on and not page["#constellation"].is_displayed()
         page["#drive"].send_keys(Keys.ESCAPE)
         page.shows("#rf-state", "RF is off")
         assert not rack.rf_on
