@@ -55,7 +55,7 @@ class Controller:
         self._history, self._spectrum = History(), Row()
         self._serial = self._count = 0  # of the setting, and of the updates
         about = {"simulated": rig.about.simulated, "hardware": rig.about.hardware}
-        name = rig.about.file.name if rig.about.file else ""
+        name = Path(rig.about.file.name).name if rig.about.file else ""
         self.board.put(about=about | {"title": self._offer.plan.title, "rig": name})
 
     def hear(self, text: str) -> bool:

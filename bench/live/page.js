@@ -1,7 +1,7 @@
 // The page keeps no state of its own: it shows the server's, and sends requests.
 // All text goes in by textContent, so that none is ever taken for markup.
 
-const SILENT_MS = 3000; // with no word from the server, nothing on the page can be trusted
+let silentMs = 3000; // with no word from the server, nothing on the page can be trusted
 const LATE_MS = 2000; // a figure is stale after this, or after three of the usual updates
 const RF_TEXT = {
   connecting: "Connecting to the rig", on: "RF is ON", stopping: "Turning RF off", off: "RF is off",
@@ -113,7 +113,9 @@ function newReadout({ key }) {
   const node = element("div", "readout"), top = element("div", "top"), figure = element("div", "figure");
   node.dataset.key = key;
   top.append(...["label", "limit", "verdict"].map((part) => element("span", part)));
-  figure.append(...["value", "uncertainty", "unit"].map((part) => element("span", part)));
+  const beside = element("span", "beside");
+  beside.append(element("span", "uncertainty"), element("span", "unit"));
+  figure.append(element("span", "value"), beside);
   node.append(top, figure, ...["note", "elsewhere", "doubt", "failure"].map((part) => element("div", part)));
   return node;
 }
@@ -121,7 +123,7 @@ function newReadout({ key }) {
 // ---- RF, freshness and messages
 
 function rfState() {
-  if (!state.fault && performance.now() - heardAt > SILENT_MS) return "lost";
+  if (!state.fault && performance.now() - heardAt > silentMs) return "lost";
   return state.rf?.state ?? "connecting";
 }
 

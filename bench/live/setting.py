@@ -1,5 +1,6 @@
 """What the user has set, as a plan of one point: so it is checked and measured as in a run."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -11,6 +12,8 @@ from ...sequences.core.point import Point, Result, Row
 from ..runs.limits import Limit
 from ..runs.plan import Plan, load_plan
 from .signals import OfferedSignal
+
+_POINT = re.compile(r"^\w+ = [^:]*: ")  # a run names the point that it refuses; here there is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ def check_setting(
             route = rig.guard.route(plan.sequence.waveform(point), point.frequency_hz)
             with_true_ranges(rig.chain, rig.instruments, tunings(route))
     except InputError as error:
-        error.args = (str(error).removeprefix(f"{base.file.name}: "),)
+        error.args = (_POINT.sub("", str(error).removeprefix(f"{base.file.name}: ")),)
         raise
     figures = {*plan.sequence.figures, *rig.environment.keys()}
     limits = [limit for limit in setting.signal.limits if limit.key in figures]

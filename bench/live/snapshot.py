@@ -15,8 +15,6 @@ from ..runs.runner import Run
 from ..runs.schedule import OnEvent
 from .setting import CheckedSetting
 
-_REPORT = f"import sys, {__name__.rsplit('.', 2)[0]}.cli as cli; sys.exit(cli.main())"
-
 
 class _MeasuredRun(Run):
     """A run whose one point has been measured, on a rig that stays open."""
@@ -67,12 +65,19 @@ def write_report_apart(folder: Path, signed: bool) -> str:
     It takes a process of its own, since seconds of drawing must not hold up RF off. A Ctrl-C at
     the terminal does not reach that process.
     """
-    command = [sys.executable, "-P", "-c", _REPORT, "report", str(folder)]
-    for each in [command, [*command, "--short"]] if signed else [command]:
-        done = subprocess.run(
-            each, stdin=subprocess.DEVNULL, capture_output=True, start_new_session=True
-        )
-        if done.returncode:
-            cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            return f"Saved in {folder}, but a report failed; `ampbench report` tries again. {cause}"
+    script = f"import sys, {__name__} as own; sys.exit(own.write_reports(sys.argv[1], {signed}))"
+    command = [sys.executable, "-P", "-c", script, str(folder)]
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, start_new_session=True
+    )
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        return f"Saved in {folder}, but a report failed; `ampbench report` tries again. {cause}"
     return f"Saved in {folder}, with its report."
+
+
+def write_reports(folder: str, signed: bool) -> int:
+    """Do as `ampbench report` does, and return its exit status."""
+    from ..cli import main
+
+    return main(["report", folder]) or (main(["report", folder, "--short"]) if signed else 0)

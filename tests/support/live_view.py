@@ -88,6 +88,7 @@ def viewing(plan=None, rig="dvb-ka", home=None):
     finally:
         view.send("off")
         view.controller.switch.failure = Leave()
+        view.send("freeze", frozen=False)  # any request ends its pause
         leaving.set()
         for thread in threads:
             thread.join()

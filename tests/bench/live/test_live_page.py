@@ -47,6 +47,7 @@ class Page:
         self.driver = driver
         driver.get(address)
         browser.resize(driver, 1280, 680)
+        driver.execute_script("silentMs = 600000")  # a busy machine must not pass for a dead server
 
     def __getitem__(self, selector):
         return self.driver.find_element("css selector", selector)
@@ -79,7 +80,7 @@ def test_an_engineer_tunes_and_watches_on_two_pages(driver):
         page["#drive"].send_keys(Keys.ENTER)
         page["#rf-on"].click()
         page.shows("[data-key=gain_db] .verdict", "FAIL")
-        assert "PASS" in page.text("[data-key=acpr_db] .verdict")
+        page.shows("[data-key=acpr_db] .verdict", "PASS")
         assert "Input −2.19 dBm" in page.text("[data-key=gain_db]")
         for name in "constellation", "spectrum", "am_am", "am_pm":
             assert driver.execute_script(YELLOW, name) > 30, name

@@ -59,7 +59,8 @@ def test_it_starts_off_and_a_refused_change_keeps_what_was_playing():
             {"signal": "One carrier", "fields": {"signal.symbol_rate_hz": "5 GBd"}},
         ]:
             assert view.ask("set", **request), request
-        assert "max_input_dbm" in view.ask("set", drive_key="input_dbm", drive=15)
+        refusal = view.ask("set", drive_key="input_dbm", drive=15)
+        assert refusal.startswith("At a mean input of +15.00 dBm") and "max_input_dbm" in refusal
         for text in "", "[]", "{", '{"do": "explode"}':
             view.controller.hear(text)
         assert view["controls"] == before and view.error is None
