@@ -51,23 +51,32 @@ class RowErrors:
 
     @cached_property
     def dc_power(self) -> Error:
-        """dP = I dV + V dI, summed over the rails, in watts."""
+        """Within a pulse the power is (mean - (1 - duty) idle) / duty, from two readings."""
+        row = self.row
+        if row.get("idle_dc_power_w") is None:
+            return self.supplied("dc_power_w")
+        duty = from_db(row["mean_output_dbm"] - row["pulse_output_dbm"])
+        mean, idle = self.supplied("mean_dc_power_w"), self.supplied("idle_dc_power_w")
+        return (mean - (1 - duty) * idle) / duty
+
+    def supplied(self, key: str) -> Error:
+        """dP = I dV + V dI, summed over the rails, in watts. Each current is a new reading."""
         read = {
             rail.label: (abs(self.row[f"{rail.label}_v"]), self.row[f"{rail.label}_a"])
             for rail in self.rig.power.rails
             if self.row.get(f"{rail.label}_a") is not None
         }
-        mean_w = sum(volts * amps for volts, amps in read.values())
-        if not mean_w:
+        read_w = sum(volts * amps for volts, amps in read.values())
+        if not read_w:
             return self.levels.missing("the supply's readings, which this row lacks")
-        within = self.row["dc_power_w"] / mean_w  # a pulse draws more than the mean that is read
+        share = self.row[key] / read_w  # the row has the currents of one reading only
         return sum(
-            within * amps * self._read_back("voltage", "V", volts, label)
-            + volts * self._read_back("current", "A", within * amps, label)
+            share * amps * self._read_back("voltage", "V", volts, label)
+            + volts * self._read_back("current", "A", share * amps, label, key)
             for label, (volts, amps) in read.items()
         )
 
-    def _read_back(self, what: str, unit: str, value: float, rail: str) -> Error:
+    def _read_back(self, what: str, unit: str, value: float, rail: str, reading: str = "") -> Error:
         supply = self.levels.accuracy.supply
         share_pct = getattr(supply, f"{what}_pct")
         offset = getattr(supply, f"{what}_offset_{unit.lower()}")
@@ -76,7 +85,7 @@ class RowErrors:
             size = (share_pct or 0.0) / 100 * value + (offset or 0.0)
         keys = (f"supply.uncertainty.{what}_pct",)
         term = Term(f"Supply {what}: {rail}", size, "rectangular", keys, unit)
-        return self.levels.error(term, self)
+        return self.levels.error(term, self, reading)
 
     def efficiency(self, *, added: bool) -> Error:
         """Return the error of 100 Pout / Pdc, or of 100 (Pout - Pin) / Pdc, in points."""
@@ -164,6 +173,7 @@ OF_A_ROW: dict[str, Callable[[RowErrors, str], Error]] = {
     "obo": lambda errors, key: errors.back_off(errors.output),
     "gain": lambda errors, key: errors.gain,
     "dc_power": lambda errors, key: errors.dc_power,
+    "supplied": lambda errors, key: errors.supplied(key),
     "efficiency": lambda errors, key: errors.efficiency(added=False),
     "pae": lambda errors, key: errors.efficiency(added=True),
     "product": product,

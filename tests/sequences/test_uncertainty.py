@@ -107,6 +107,21 @@ def test_efficiency_adds_the_errors_of_the_supply_to_that_of_the_output():
     assert found == pytest.approx(2 * 5 * math.hypot(*shares), rel=1e-3)
 
 
+def test_the_power_within_a_pulse_has_the_errors_of_two_currents_over_the_duty():
+    with Rack("keysight", roles=["power_meter", "supply"], level_error_db=1) as rack:
+        tables = one_sensor(rack)
+    tables["supply"]["uncertainty"] = {"voltage_pct": 1, "current_offset_a": "10 mA"}
+    row = {"rail1_v": 25.0, "rail1_a": 0.56, "mean_dc_power_w": 14.0, "idle_dc_power_w": 5.0}
+    row |= {"dc_power_w": 95.0, "pulse_output_dbm": 47.0, "mean_output_dbm": 37.0}
+    rng, count = np.random.default_rng(1), 100_000
+    volts = 25 * rng.uniform(0.99, 1.01, count)
+    mean_a, idle_a = (amps + rng.uniform(-0.01, 0.01, count) for amps in (0.56, 0.2))
+    drawn_a = {"mean_dc_power_w": mean_a, "idle_dc_power_w": idle_a}
+    for key, amps in (drawn_a | {"dc_power_w": (mean_a - 0.9 * idle_a) / 0.1}).items():
+        found = budget(tables, key, **row)["standard"]
+        assert found == pytest.approx(np.std(volts * amps), rel=0.01)
+
+
 @pytest.mark.parametrize("off_db", [-0.8, 0.8])
 def test_a_traceable_reading_corrects_the_input_but_never_raises_the_ceiling(off_db):
     with Rack("keysight", roles=["power_meter"], level_error_db=1 + off_db) as rack:
