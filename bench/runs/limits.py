@@ -156,7 +156,10 @@ class Limit:
             under = self.min is not None and measured.value < self.min
             return "fail", "below the minimum" if under else "above the maximum"
         if self.has_guard_band:
-            return self._with_guard_band(margin, measured.uncertainty)
+            verdict, reason = self._with_guard_band(margin, measured.uncertainty)
+            if verdict == "fail" and doubt(row, self.key):  # only a bound, so not the unit's fault
+                return "inconclusive", "the bench's own floor is too near the limit"
+            return verdict, reason
         return "pass", ""
 
     @property

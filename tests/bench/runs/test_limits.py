@@ -110,3 +110,12 @@ def test_the_rig_adds_its_floor_and_withdraws_what_it_cannot_see():
     narrow = row | bench_floor(row | {"sample_rate_hz": 4}, rig).row
     verdict, reason = Limit("acpr_db", None, -30, {}).judge(narrow)
     assert (narrow["acpr_db"], verdict) == (None, "inconclusive") and "bandwidth" in reason
+
+
+@pytest.mark.parametrize(
+    ("floor_dbc", "most_dbc", "verdict"),
+    [(-58.5, -56, "inconclusive"), (-58.5, -50, "pass"), (-80, -56, "fail")],
+)
+def test_a_guard_band_does_not_fail_a_unit_for_the_floor_of_the_bench(floor_dbc, most_dbc, verdict):
+    row = {"h2_dbc": -58.0, "h2_dbc_u": 3.5, "floor_h2_dbc": floor_dbc}
+    assert Limit("h2_dbc", None, most_dbc, {}, guarded=True).judge(row)[0] == verdict
