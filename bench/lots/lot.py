@@ -142,6 +142,8 @@ def load_lot(paths: Iterable[Path], golden: Path | None = None) -> Lot:
     if golden is not None:
         with error_context(f"--golden {golden}"):
             reference = read_test(golden)
+            if reference.stopped_by_guard:
+                raise InputError("The guard stopped it, so it has no figures. Name a finished run.")
             if reference.plan not in plans:
                 raise InputError("It ran another plan than the lot. Test it with the lot's.")
         plan = reference.plan

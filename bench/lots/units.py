@@ -82,7 +82,12 @@ def run_folders(paths: Iterable[Path]) -> list[Path]:
 
 
 def _under(path: Path) -> Iterator[Path]:
-    for folder, inner, files in os.walk(path):
+    seen = set()
+    for folder, inner, files in os.walk(path, followlinks=True):
+        if (real := Path(folder).resolve()) in seen:  # links may go round in a circle
+            inner.clear()
+            continue
+        seen.add(real)
         inner.sort()
         if "run.json" in files or "rows.jsonl" in files:
             inner.clear()

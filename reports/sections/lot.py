@@ -10,7 +10,7 @@ from ..plots import lot as plots
 from .front import TONES, notices, spoken
 
 _GOAL = 1.33  # the usual least Cpk
-_MOST_PLOTTED, _MOST_LISTED = 24, 100
+_MOST_PLOTTED, _MOST_LISTED = 60, 100
 _INDICES = {"cp": "Cp", "cpk": "Cpk", "pp": "Pp", "ppk": "Ppk"}
 _CAPTION = (
     "Cp and Cpk take the short-term deviation, from the steps between successive units. Pp and Ppk "

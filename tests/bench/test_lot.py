@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import sys
 
 import numpy as np
 import openpyxl
@@ -14,6 +15,7 @@ from ampbench.bench.cli import main
 from ampbench.bench.lots.lot import load_lot
 from ampbench.bench.runs.folder import write_csv
 from ampbench.bench.runs.runner import Run
+from ampbench.dsp import InputError
 from ampbench.instruments import InstrumentError
 from ampbench.instruments.rig.rig import Rig
 from ampbench.instruments.safety.guard import AmplifierError
@@ -115,6 +117,8 @@ def test_a_sweep_that_ends_early_makes_no_parameters_of_its_own(test_unit):
     found = load_lot([whole.parent])
     assert [row["count"] for row in found.statistics()] == [2, 1]
     assert {row["cause"] for row in found.failures()} == {"Output", "Stopped by the guard"}
+    with pytest.raises(InputError, match="has no figures"):
+        load_lot([whole.parent], golden=whole.with_name("stopped"))
 
 
 def test_a_record_with_no_cause_is_judged_by_its_last_warning(test_unit):
@@ -142,3 +146,11 @@ def test_a_narrow_spread_far_from_its_limit_can_be_seen():
     axes, row = Figure().add_subplot(), {"figure": "gain_db", "min": 28, "max": None}
     histogram("Gain", row, np.array([30, 30.001, 30.002])).draw(axes)
     assert all(bar.get_edgecolor() == bar.get_facecolor() for bar in axes.patches)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a link takes a privilege there")
+def test_a_lot_may_be_a_folder_of_links(test_unit, tmp_path):
+    (links := tmp_path / "links").mkdir()
+    for name, target in {"a": test_unit("a", 30), "round": links}.items():
+        (links / name).symlink_to(target)
+    assert load_lot([links]).summary()["runs"] == 1
