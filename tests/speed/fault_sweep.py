@@ -21,6 +21,8 @@ from racks import PROTOCOLS, RACKS, no_patrol, parts_of, short_run
 
 FAULTS = "disconnect,hangup,refuse,ignore,dead,stall,late,over-current,overload,SIGINT,gate-short"
 FAULTS += ",refuse-part,ignore-part"
+UNANSWERED = ("refuse", "stall", "late")  # these wait for a time-out, which is short for them
+PATIENT_S = 5.0
 
 
 def places(log, fault, match):
@@ -29,6 +31,15 @@ def places(log, fault, match):
     if fault.endswith("-part"):
         found = parts_of(log, fault.removesuffix("-part"))
     return [(at, aim) for at, aim in found if re.search(match, " ".join(log[at - 1]))]
+
+
+def until_struck(attempt):
+    """Run again if a time-out on a busy computer ended the run before its fault came."""
+    for _ in range(3):
+        if (run := attempt()).struck or run.broken:
+            return run
+    run.broken.append("the fault never came")
+    return run
 
 
 def main():
@@ -52,15 +63,16 @@ def main():
         if kind in BIASED_RACKS:
             attempt = partial(biased_run, kind)
         clean = attempt()
-        same = {"expected": clean.readings, "timeout_s": args.timeout_s}
         assert clean.error is None and not clean.broken, clean
         for n, fault in enumerate(faults := args.faults.split(",")):
             if fault == "gate-short" and not kind.startswith("gan"):
                 continue
             first = n * args.every // len(faults)  # so that each fault tries other exchanges
             plain = fault.removesuffix("-part")
+            timeout_s = args.timeout_s if plain in UNANSWERED else PATIENT_S
+            once = partial(attempt, plain, expected=clean.readings, timeout_s=timeout_s)
             runs = {
-                (at, aim.get("part")): attempt(plain, at, **same, **aim)
+                (at, aim.get("part")): until_struck(partial(once, at, **aim))
                 for at, aim in places(clean.log, fault, args.match)[first :: args.every]
             }
             finished = sum(run.error is None for run in runs.values())

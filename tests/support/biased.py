@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from racks import Outcome, Striking, interrupting, tones
+from racks import Outcome, Striking, has_struck, interrupting, tones
 
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.emulators import Rack
@@ -154,4 +154,4 @@ def biased_run(kind, fault=None, at=1, *, expected=None, timeout_s=5.0, **aim):
         }
         broken = [promise for promise, kept in promises.items() if not kept]
         broken += broken_promises(states, str(error), switched=switched)
-        return Outcome(list(rack.log), readings, error, rack.rf_on, broken)
+        return Outcome(list(rack.log), readings, error, rack.rf_on, broken, has_struck(rack))

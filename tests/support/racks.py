@@ -142,6 +142,7 @@ class Outcome:
     error: BaseException | None
     rf_on: bool
     broken: list
+    struck: bool  # whether the run got as far as its fault
 
     @property
     def exchanges(self):
@@ -164,6 +165,11 @@ def interrupting(at):
     """Return a log that sends SIGINT at one exchange."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
     return Striking(at, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
+
+
+def has_struck(rack):
+    log = rack.log
+    return len(log) >= log.at if isinstance(log, Striking) else rack.faults_fired > 0
 
 
 def no_patrol():
@@ -236,7 +242,7 @@ def short_run(
             f"no reading is wrong {wrong}": not wrong,
         }
         broken = [promise for promise, kept in promises.items() if not kept]
-        return Outcome(list(rack.log), readings, error, rack.rf_on, broken)
+        return Outcome(list(rack.log), readings, error, rack.rf_on, broken, has_struck(rack))
 
 
 def parts_of(log, fault):

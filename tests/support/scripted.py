@@ -6,6 +6,8 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 
+from ampbench.instruments.settings import built_in
+
 
 class Scripted:
     """Keeps what is set, and answers with it. It knows only the headers in `state`.
@@ -75,3 +77,10 @@ def served(instrument):
         finally:
             with suppress(OSError):
                 listener.shutdown(socket.SHUT_RDWR)
+
+
+def changed(name, old, new):
+    """Return the text of a shipped profile, with one change."""
+    text = built_in("instruments/profiles")[name]
+    assert old in text
+    return text.replace(old, new)
