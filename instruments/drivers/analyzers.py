@@ -7,6 +7,7 @@ import zlib
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from ..capture import Capture
 from ..limits import Limits, hz
 from ..roles import InstrumentError
 from ..safety.timeouts import call_bounded
+from .dialect import Dialect, joined, setting
 from .driver import LinkError
 from .generators import FLAT_SHARE, SLOW, WidebandSettings
 from .receiving import Ranging, raw_count, resampled
-from .visa import Dialect, RefusedError, Scpi, VisaDriver, joined, mode_set_by, setting
+from .visa import RefusedError, Scpi, VisaDriver, mode_set_by
 
 _SAMPLES_PER_TIMEOUT = 5e5
 _PRESELECTED_SPAN_HZ = 25e6  # a judgement: about half the width of a YIG filter
@@ -32,6 +34,7 @@ class _Analyzer(VisaDriver):
     settings_model = WidebandSettings
     calibrated = True
     _ranges_db: tuple[float, float, float]
+    _corrections: ClassVar[dict[str, str]]  # what each is, by its header
     _rate_hz = math.nan  # of the last capture, as the instrument states it
     _preselected_above_hz = math.inf  # where a preselector that could not be bypassed begins
     _last_checksum: int | None = None
@@ -78,13 +81,14 @@ class _Analyzer(VisaDriver):
         finally:
             super().close()
 
-    def _suspend(self, link: Scpi, header: str, what: str) -> None:
-        """Hold a correction at 0 until the close. The rig file accounts for every loss itself."""
-        if found := link.number(f"{header}?"):
-            self._to_restore.setdefault(header, f"{found:.15g}")
-            link.set(header, 0)
-            had = f"{link.name} had {what} ({header} {found:g})"
-            _log.warning("%s. It is off while ampbench measures.", had)
+    def _suspend_corrections(self, link: Scpi) -> None:
+        """Hold each at 0 until the close. The rig file accounts for every loss itself."""
+        for header, what in self._corrections.items():
+            if found := link.number(f"{header}?"):
+                self._to_restore.setdefault(header, f"{found:.15g}")
+                link.set(header, 0)
+                had = f"{link.name} had {what} ({header} {found:g})"
+                _log.warning("%s. It is off while ampbench measures.", had)
 
     def _bypass_preselector(self, bypass: Callable[[], object], above_hz: float) -> None:
         """A preselector would narrow and tilt the band. On some models its bypass is an option."""
@@ -125,6 +129,8 @@ class _Analyzer(VisaDriver):
                 mode_set_by[self.settings.address] = link
             self._check_preselector(link, tuned_hz, self.limits.usable_hz(sample_rate_hz))
             self._configure(link, tuned_hz, asked_hz, length)
+            for header in self._corrections:
+                link.assume(header, 0)
             seconds = length / asked_hz
             patience = 1 + 2 * seconds / self.settings.timeout_s + length / _SAMPLES_PER_TIMEOUT
 
@@ -200,6 +206,10 @@ class KeysightAnalyzer(_Analyzer):
     limits = _limits(110e9, 3_190_000)
     _ranges_db = (0, 30, 10)  # every model has steps of 10 dB, and under 10 dB the mixer is bare
     _dialect = Dialect(queues_events=True, joins=True)
+    _corrections: ClassVar = {
+        ":CORR:SA:GAIN": "an external gain",
+        ":CORR:CSET:ALL": "a table of corrections",
+    }
     _duration_s = math.nan  # of the next capture
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:
@@ -214,9 +224,8 @@ class KeysightAnalyzer(_Analyzer):
         link.choose(":WAV:DIF:FILT:TYPE", "FLAT")
         link.choose(":FORM:BORD", "SWAP")
         self._bypass_preselector(lambda: link.choose(":POW:MW:PATH", "MPB"), 3.6e9)
-        # These three survive a preset.
-        self._suspend(link, ":CORR:SA:GAIN", "an external gain")
-        self._suspend(link, ":CORR:CSET:ALL", "a table of corrections")
+        # The corrections and the alignment survive a preset.
+        self._suspend_corrections(link)
         if (alignment := link.query(":CAL:AUTO?").upper()).startswith(("ON", "LIGH")):
             self._to_restore.setdefault(":CAL:AUTO", alignment)
             link.choose(":CAL:AUTO", "PART")  # a full alignment outlasts any time-out
@@ -261,6 +270,7 @@ class RsAnalyzer(_Analyzer):
     limits = _limits(90e9, 6_390_000)
     _ranges_db = (-30, 30, 1)
     _dialect = Dialect(joins=True)
+    _corrections: ClassVar = {"DISP:TRAC:Y:RLEV:OFFS": "a reference level offset"}
 
     def _set_up(self, link: Scpi, *, reset: bool) -> None:
         name = "'IQ Analyzer'"
@@ -277,7 +287,7 @@ class RsAnalyzer(_Analyzer):
         link.set("INP:ATT:AUTO", True)
         link.send("FORM REAL,32")
         link.choose("TRAC:IQ:DATA:FORM", "IQP")
-        self._suspend(link, "DISP:TRAC:Y:RLEV:OFFS", "a reference level offset")
+        self._suspend_corrections(link)
         high_band_hz = 8e9 if model.startswith("FSW") else 7e9
         self._bypass_preselector(lambda: link.set("INP:FILT:YIG", False), high_band_hz)
 

@@ -13,9 +13,11 @@ from ...dsp.waveform import Waveform, same_waveform
 from ..formats.recordings.writing import wv_bytes
 from ..limits import ROUNDING_DB, Limits, width_hz
 from ..settings import Decibels, Hertz
+from .dialect import Dialect, setting
 from .generator import Generator, looped
 from .transport import is_gpib
-from .visa import Dialect, Scpi, VisaDriver, VisaSettings, setting
+from .visa import Scpi, VisaDriver, VisaSettings
+from .wire import ERROR_QUERY
 
 FLAT_SHARE = 0.8  # of a converter's sample rate
 SLOW = 6  # time-outs that a preset or a change of mode may take
@@ -38,12 +40,18 @@ class GeneratorSettings(WidebandSettings):
 
 
 class _ArbGenerator(Generator[Scpi], VisaDriver):
-    """Uploads a waveform once, and from then on changes only the level and the frequency."""
+    """Uploads a waveform once, and from then on changes only the level and the frequency.
+
+    A level means what it says only while the other settings stand. So they are read again before
+    each level and before RF goes on, in case of a preset or a hand on the panel.
+    """
 
     settings_model = GeneratorSettings
     calibrated = True
     _dialect = Dialect(joins=True)
     _output: str
+    _level: str
+    _drive_queries: tuple[str, ...]  # of what else decides the signal at the connector
     _uploaded: tuple[Scpi, Waveform, float] | None = None
 
     def __init__(self, settings: GeneratorSettings) -> None:
@@ -74,15 +82,30 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
     def _tune(self, link: Scpi, frequency_hz: float) -> None:
         """Set the carrier."""
 
+    @abstractmethod
+    def _send_level(self, link: Scpi, level_dbm: float) -> float:
+        """Set the mean level; return the read-back."""
+
+    def _set_level(self, link: Scpi, level_dbm: float) -> float:
+        link.check_unchanged()
+        return self._send_level(link, level_dbm)
+
     def _silence(self, link: Scpi) -> None:
         link.send_unchecked(f"{self._output} OFF")
         if link.number(f"{self._output}?") != 0:
             raise link.fault("still reports that its output is on")
 
     def _start(self, link: Scpi) -> None:
+        assert self._level_dbm is not None
+        link.check_unchanged()
+        with link.together(f"{self._level}?", ERROR_QUERY):
+            link.agreed(link.query(f"{self._level}?"), self._level, self._level_dbm, ROUNDING_DB)
+            link.check("a command before RF went on")
         link.set(self._output, True)
 
     def _load(self, link: Scpi, waveform: Waveform, frequency_hz: float) -> float:
+        if link.changed():
+            self._uploaded = None
         self._tune(link, frequency_hz)
         known = self._uploaded
         if known is None or known[0] is not link or not same_waveform(known[1], waveform):
@@ -91,6 +114,7 @@ class _ArbGenerator(Generator[Scpi], VisaDriver):
             self._upload(link, loop)
             kept = Waveform(waveform.samples.copy(), waveform.sample_rate_hz)
             known = self._uploaded = link, kept, papr_db
+        link.watch(*self._drive_queries)
         return known[2]
 
     def _fitted(self, waveform: Waveform) -> tuple[Waveform, float]:
@@ -114,7 +138,11 @@ class KeysightGenerator(_ArbGenerator):
 
     models = r"N51(72B|82[AB])"
     limits = Limits((9e3, 6e9), (-130, math.inf), sample_rate_hz=(1e3, math.inf), samples=16e6)
-    _output = ":OUTP"
+    _output, _level = ":OUTP", ":POW"
+    _drive_queries = (
+        *(":FREQ?", ":POW:OFFS?", ":POW:REF:STAT?", ":POW:ALC?", ":POW:ALC:SEAR:REF?"),
+        *(":POW:ALC:SEAR?", ":OUTP:MOD?", ":RAD:ARB:STAT?", ":RAD:ARB:WAV?", ":RAD:ARB:SCL:RATE?"),
+    )
 
     def _tune(self, link: Scpi, frequency_hz: float) -> None:
         link.set(":FREQ", frequency_hz, tolerance=0.01, again=False)
@@ -123,9 +151,10 @@ class KeysightGenerator(_ArbGenerator):
         name = '"WFM1:AMPBENCH"'
         counts = np.rint(loop.samples.astype(np.complex128).view(np.float64) * 32767)
         rms = math.sqrt(2 * mean_power(counts)) / 32767
-        if not self.settings.reset:  # either would stand between the level and the connector
-            link.set(":POW:OFFS", 0)
-            link.set(":POW:REF:STAT", False)
+        # Either would stand between the level and the connector.
+        with link.together(":POW:OFFS?", ":POW:REF:STAT?"):
+            link.set(":POW:OFFS", 0, again=False)
+            link.set(":POW:REF:STAT", False, again=False)
         if (cap_dbm := self.settings.max_peak_dbm) is not None:
             link.set(":POW:USER:MAX", cap_dbm, tolerance=0.02)
             link.set(":POW:USER:ENAB", True)
@@ -143,8 +172,8 @@ class KeysightGenerator(_ArbGenerator):
             link.choose(":POW:ALC:SEAR:REF", "RMS", again=False)
             link.set(":POW:ALC:SEAR", True, again=False)
 
-    def _set_level(self, link: Scpi, level_dbm: float) -> float:
-        return link.set(":POW", _stepped(level_dbm), tolerance=0.02)
+    def _send_level(self, link: Scpi, level_dbm: float) -> float:
+        return link.set(self._level, _stepped(level_dbm), tolerance=0.02)
 
     def _start(self, link: Scpi) -> None:
         super()._start(link)
@@ -157,7 +186,11 @@ class RsGenerator(_ArbGenerator):
 
     models = r"SMW|SMBV|SMM|SMCV"
     limits = Limits((8e3, 67e9), (-120, math.inf), sample_rate_hz=(400, math.inf), samples=16e6)
-    _output = "OUTP1"
+    _output, _level = "OUTP1", "SOUR1:POW"
+    _drive_queries = (
+        *("SOUR1:FREQ:CW?", "SOUR1:POW:OFFS?", "SOUR1:POW:LIM?", "SOUR1:BB:ARB:STAT?"),
+        *("SOUR1:BB:ARB:SEQ?", "SOUR1:BB:ARB:CLOC?", "SOUR1:BB:ARB:WAV:POIN?"),
+    )
     _crest_db, _cap_dbm = 0.0, math.inf
 
     def _tune(self, link: Scpi, frequency_hz: float) -> None:
@@ -185,13 +218,13 @@ class RsGenerator(_ArbGenerator):
             raise link.fault("did not start its ARB. Check its trigger settings")
         self._crest_db = 10 * math.log10(power(loop.samples).max() / mean_power(loop.samples))
 
-    def _set_level(self, link: Scpi, level_dbm: float) -> float:
+    def _send_level(self, link: Scpi, level_dbm: float) -> float:
         if level_dbm + self._crest_db > self._cap_dbm + _LEVEL_STEP_DB:
             raise link.fault(
                 f"has a level limit of {self._cap_dbm:+g} dBm, which would silently cut peaks of "
                 f"{level_dbm + self._crest_db:+.2f} dBm. Lower the level, or raise that limit"
             )
-        level, peak, stepped_dbm = "SOUR1:POW", "SOUR1:POW:PEP?", _stepped(level_dbm)
+        level, peak, stepped_dbm = self._level, "SOUR1:POW:PEP?", _stepped(level_dbm)
         with link.keeping(setting(level, stepped_dbm), f"{level}?", peak) as reply:
             actual_dbm = link.agreed(reply, level, stepped_dbm, 0.02)
             crest_db = link.number(peak) - actual_dbm

@@ -9,10 +9,11 @@ from ...dsp.decibels import to_db
 from ..limits import Limits
 from ..settings import Count, Number
 from ..stopwatch import settle
+from .dialect import Dialect
 from .driver import LinkError
 from .generators import SLOW
 from .transport import NRP_Z
-from .visa import Dialect, Scpi, VisaDriver, VisaSettings
+from .visa import Scpi, VisaDriver, VisaSettings
 
 _POLL_S = 0.005
 _MEASURING = 2  # the bit in an NRP's measuring register

@@ -12,7 +12,8 @@ from pydantic import Field
 from ...dsp.errors import InputError
 from ..roles import AmplifierError, SupplyReading
 from ..settings import Count
-from .visa import Dialect, RefusedError, Scpi, VisaDriver, VisaSettings, setting
+from .dialect import Dialect, setting
+from .visa import RefusedError, Scpi, VisaDriver, VisaSettings
 
 _SELECT = "INST:NSEL"
 

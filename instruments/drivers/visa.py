@@ -8,9 +8,8 @@ read-back: SCPI lets an instrument put off a command until the message ends.
 import logging
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
 from weakref import WeakValueDictionary
@@ -22,11 +21,13 @@ from ..roles import InstrumentError
 from ..settings import Text
 from ..stopwatch import settle
 from . import transport
+from .dialect import Dialect, joined, setting
 from .driver import DriverSettings, Linked, LinkError
 from .trace import summary
 from .wire import ERROR_QUERY, Wire
 
 _MAX_ERRORS = 30
+_MAX_JOINED = 12  # a judgement: no manual says how long a message may be
 _MAX_BLOCK_BYTES = 1 << 31
 _BYTES_PER_TIMEOUT = 2e6
 _NOT_A_NUMBER = 9.9e37
@@ -61,26 +62,6 @@ class VisaSettings(DriverSettings):
         return visa.strip()
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """How a family of instruments departs from plain SCPI.
-
-    `separator` stands between a command and its *OPC?. `unsupported` gives the reason for each
-    pattern of models that cannot work. With `queues_events`, a positive code in the error queue
-    is a change of status, and no refusal. Without `opc` or an `error_queue`, only a read-back
-    shows that a command was taken. Nothing is sent for `pause_s` after a command. One that
-    `joins` answers several queries in one message, with semicolons between the answers.
-    """
-
-    separator: str = ";"
-    unsupported: Mapping[str, str] = field(default_factory=dict)
-    queues_events: bool = False
-    opc: bool = True
-    error_queue: bool = True
-    pause_s: float = 0.0
-    joins: bool = False
-
-
 class _Made(NamedTuple):
     """A setting as a connection left it. One that has no read-back has no `reply`."""
 
@@ -102,6 +83,7 @@ class Scpi(Wire):
         # These end with the connection, as every failure and time-out makes it do.
         self._made: dict[str, _Made] = {}  # by the query that reads each
         self._assumed: dict[str, None] = {}  # the queries of `assume`, in their order
+        self._watched: dict[str, str] = {}  # the answers that `watch` found
         self._answered: set[str] = set()
         self._ahead: dict[str, str] = {}  # the answers that `together` holds
 
@@ -167,7 +149,7 @@ class Scpi(Wire):
         wanted = [q for q in queries if q != ERROR_QUERY or self._dialect.error_queue]
         wanted = list(dict.fromkeys(wanted))
         plain = all(query in self._answered and ";" not in query for query in wanted)
-        if len(wanted) < 2 or not (self._dialect.joins and plain):
+        if not (2 <= len(wanted) <= _MAX_JOINED and self._dialect.joins and plain):
             yield
             return
         message = joined(*wanted)
@@ -294,12 +276,33 @@ class Scpi(Wire):
         with self.together(*made, *queries, ERROR_QUERY, patience=patience):
             for query, (command, was) in made.items():
                 if (reply := self.query(query)) != was:
-                    raise LinkError(
-                        f"{self.name} now reads back {reply!r:.40} for {command}. Leave its panel "
-                        "alone, and see that nothing else controls it."
-                    )
+                    raise LinkError(self._moved(command, reply))
             yield
             self.check(after)
+
+    def watch(self, *queries: str) -> None:
+        """Note how these settings read now, in place of any that were watched before."""
+        with self.together(*queries):
+            self._watched = {query: self.query(query) for query in queries}
+
+    def changed(self) -> str | None:
+        """Read the watched settings again. Return a message if one has moved, as at the panel."""
+        with self.together(*self._watched):
+            for query, was in self._watched.items():
+                if (reply := self.query(query)) != was:
+                    return self._moved(query, reply)
+        return None
+
+    def check_unchanged(self) -> None:
+        """Raise if a watched setting has moved."""
+        if change := self.changed():
+            raise InstrumentError(change)
+
+    def _moved(self, what: str, reply: str) -> str:
+        return (
+            f"{self.name} now reads back {reply!r:.40} for {what}. Leave its panel alone, and see "
+            "that nothing else controls it."
+        )
 
     def forget(self) -> None:
         """Take no setting as known, as after a preset or a change of mode."""
@@ -362,25 +365,6 @@ class Scpi(Wire):
             shown, lines = "*OPC?", [b"*OPC?"]
         if (reply := self._exchange(shown, lines, self._line, patience)) not in ("1", "+1"):
             raise self._broken(shown, f"it answered {reply!r:.60}")
-
-
-def setting(header: str, value: float) -> str:
-    """Return the command that sets a number, with every digit, or a switch.
-
-    >>> setting(":FREQ", 2400000123.0), setting(":OUTP", False)
-    (':FREQ 2400000123', ':OUTP OFF')
-    """
-    text = ("OFF", "ON")[value] if isinstance(value, bool) else f"{value:.15g}"
-    return f"{header} {text}"
-
-
-def joined(first: str, *others: str) -> str:
-    """Return one message. A colon takes each later header back to the root of the command tree.
-
-    >>> joined("MEAS:VOLT?", "MEAS:CURR?", ":OUTP?", "*OPC?")
-    'MEAS:VOLT?;:MEAS:CURR?;:OUTP?;*OPC?'
-    """
-    return ";".join([first, *(one if one[0] in ":*" else f":{one}" for one in others)])
 
 
 # By address, the connection that last set an analyzer's mode. One analyzer may serve as both the

@@ -57,8 +57,10 @@ def measured(kind, latency_s, env):
 
 
 def largest_difference(old, new, key):
+    """Say how far apart the two trees' rows are at most, and at what value."""
     pairs = [(a.get(key), b.get(key)) for a, b in zip(old, new, strict=True)]
-    return max(abs(a - b) for a, b in pairs if a is not None or b is not None)
+    apart, at = max((abs(a - b), a) for a, b in pairs if a is not None or b is not None)
+    return f"{key} {apart:.3f} at {at:.1f}"
 
 
 def main():
@@ -81,7 +83,7 @@ def main():
                 print(f"{count:>18} {role} {text}")
         (old_log, old_s, old), (new_log, new_s, new) = runs.values()
         print(f"  ratio     {len(old_log) / len(new_log):>6.2f} exchanges{old_s / new_s:>7.2f}")
-        differences = (f"{key} {largest_difference(old, new, key):.3f}" for key in COMPARED)
+        differences = (largest_difference(old, new, key) for key in COMPARED)
         print(f"  largest difference in a row: {', '.join(differences)}", flush=True)
 
 

@@ -19,8 +19,8 @@ from ..visa import RefusedError, mode_set_by
 from .commands import NumberCommand, filled
 from .driver import PresetSettings, ProfileDriver, least_rating, widest
 from .link import ProfileLink
-from .profile import AnalyzerCommands, TraceFormat
 from .ranges import AnalyzerRanges
+from .role_commands import AnalyzerCommands, TraceFormat
 
 _MIXER_DBM = -10.0  # at the reference level, as analyzers couple their own attenuators
 _COMPRESSED_DBM = 0.0  # at the mixer. A judgement: they reach 1 dB from about -5 to +10 dBm
@@ -53,7 +53,7 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
         def read(link: ProfileLink) -> SweptTrace:
             self._meet(link)
             self._check(sweep)
-            if mode_set_by.get(self.settings.address) is not link:
+            if mode_set_by.get(self.settings.address) is not link or link.changed():
                 self._set_up(link, preset=False)
             return self._ranged(link, sweep)
 
@@ -87,6 +87,7 @@ class ProfileAnalyzer(ProfileDriver[AnalyzerCommands, AnalyzerRanges]):
         self._clear_offset(link, commands.offset)
         for fixed in self._setup(commands):
             self._fix(link, fixed)
+        link.watch(*link.known_queries(commands.unit, commands.offset, *self._setup(commands)))
         mode_set_by[self.settings.address] = link
 
     def _ranged(self, link: ProfileLink, sweep: AnalyzerSweep) -> SweptTrace:

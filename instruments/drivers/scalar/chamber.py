@@ -13,8 +13,8 @@ from ..visa import VisaSettings
 from .commands import Query, filled
 from .driver import ProfileDriver
 from .link import ProfileLink
-from .profile import ChamberCommands
 from .ranges import ModelRanges
+from .role_commands import ChamberCommands
 
 _TOLERANCE_C = 0.06  # a controller may show tenths of a degree
 _POLL_S = 0.5

@@ -16,8 +16,9 @@ from ..generators import SLOW
 from ..visa import RefusedError, VisaSettings
 from .commands import Fixed, filled
 from .link import ProfileLink
-from .profile import PresetCommands, Profile, RoleCommands
+from .profile import Profile
 from .ranges import ModelRanges, matches
+from .role_commands import PresetCommands, RoleCommands
 
 _RESTORE_S = 3.0  # well inside the rig's wait for a close
 _log = logging.getLogger(__name__)

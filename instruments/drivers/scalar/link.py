@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ..visa import Dialect, RefusedError, Scpi, VisaSettings
+from ..dialect import Dialect
+from ..visa import RefusedError, Scpi, VisaSettings
 from .commands import Alarm, Fixed, NumberCommand, Query, Switch, filled
 from .profile import Profile
 from .ranges import matches
@@ -25,6 +26,7 @@ class ProfileLink(Scpi):
     def __init__(self, settings: VisaSettings, profiles: Sequence[Profile]) -> None:
         super().__init__(settings, "", Dialect())
         self._profiles = profiles
+        self._fixed: set[str] = set()  # the queries of the settings that `fix` has made
 
     def _objection(self, model: str) -> str | None:
         if objection := super()._objection(model):
@@ -123,7 +125,18 @@ class ProfileLink(Scpi):
             raise self.fault(
                 f"does not read back {fixed.expect} after {command}. Check its display"
             )
+        self._fixed.add(fixed.get)
         return True
+
+    def known_queries(self, *settings: Fixed | None) -> list[str]:
+        """Return the query of each of these that this model took, in the spelling that it took."""
+        queries = []
+        for fixed in settings:
+            while fixed and fixed.get not in self._fixed:
+                fixed = fixed.otherwise
+            if fixed:
+                queries.append(filled(fixed.get, channel=1))
+        return queries
 
     def holds(self, fixed: Fixed, channel: int = 1) -> bool:
         """Say whether a setting reads as expected. A word may come in its long form."""

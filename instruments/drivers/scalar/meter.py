@@ -11,10 +11,11 @@ from ...limits import Limits
 from ...settings import Count
 from ..generators import SLOW
 from ..visa import RefusedError
+from .commands import filled
 from .driver import PresetSettings, ProfileDriver, least_rating, widest
 from .link import NOT_A_NUMBER, ProfileLink
-from .profile import MeterCommands
 from .ranges import MeterRanges
+from .role_commands import MeterCommands
 
 _PATIENCE = 2 * SLOW  # a low level can take tens of seconds
 _NO_POWER_DBM = -150.0
@@ -44,11 +45,10 @@ class ProfileMeter(ProfileDriver[MeterCommands, MeterRanges]):
 
         def read(link: ProfileLink) -> float:
             self._meet(link)
-            if self._set_up_on is not link:
+            if self._set_up_on is not link or link.changed():
                 self._set_up(link)
             if frequency_hz != self._tuned_hz:
-                link.vary(self._commands.frequency, frequency_hz, 1e3 + 1e-6 * frequency_hz)
-                self._tuned_hz = frequency_hz
+                self._tune(link, frequency_hz)
             level_dbm = self._read_dbm(link)
             link.check_alarms(self._commands.alarms)
             if level_dbm > self.limits.level_dbm[1]:
@@ -79,6 +79,17 @@ class ProfileMeter(ProfileDriver[MeterCommands, MeterRanges]):
             link.vary(commands.averages, averages, averages / 2)
         self._tuned_hz = None
         self._set_up_on = link
+        self._watch(link)
+
+    def _tune(self, link: ProfileLink, frequency_hz: float) -> None:
+        link.vary(self._commands.frequency, frequency_hz, 1e3 + 1e-6 * frequency_hz)
+        self._tuned_hz = frequency_hz
+        self._watch(link, filled(self._commands.frequency.get, channel=1))
+
+    def _watch(self, link: ProfileLink, *more: str) -> None:
+        commands = self._commands
+        fixed = commands.continuous, commands.unit, *self._setup(commands)
+        link.watch(*link.known_queries(*fixed), *more)
 
     def _read_dbm(self, link: ProfileLink) -> float:
         commands = self._commands

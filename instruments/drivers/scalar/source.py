@@ -13,10 +13,11 @@ from ....dsp.waveform import Waveform
 from ...limits import ROUNDING_DB, Limits
 from ...settings import Decibels
 from ..generator import Generator
+from .commands import filled
 from .driver import PresetSettings, ProfileDriver, widest
 from .link import ProfileLink
-from .profile import SourceCommands
 from .ranges import SourceRanges
+from .role_commands import SourceCommands
 
 _LEVEL_TOLERANCE_DB = 0.02  # the coarsest step among generators that are set in hundredths
 _OTHER_LINES = 1e-9  # the share of a tone's power that rounding may put elsewhere
@@ -63,6 +64,13 @@ class CwGenerator(Generator[ProfileLink], ProfileDriver[SourceCommands, SourceRa
             self._clear_offset(link, commands.offset)
             self._check_silent(link, commands.offset.set)
         self._set_up_on = link
+        self._watch(link)
+
+    def _watch(self, link: ProfileLink, *more: str) -> None:
+        """A level means what it says only while these stand."""
+        commands = self._commands
+        fixed = commands.modulation, commands.offset, *self._setup(commands)
+        link.watch(*link.known_queries(*fixed), *more)
 
     def _check_silent(self, link: ProfileLink, after: str) -> None:
         if link.is_on(self._commands.output):
@@ -77,10 +85,11 @@ class CwGenerator(Generator[ProfileLink], ProfileDriver[SourceCommands, SourceRa
         self._meet(link)
         tuned_hz = frequency_hz + _tone_offset_hz(link, waveform)
         self.limits.check_frequency(tuned_hz)
-        if self._set_up_on is not link:
+        if self._set_up_on is not link or link.changed():
             self._set_up(link)
         link.vary(self._commands.frequency, tuned_hz, tolerance=1)
         self._check_silent(link, self._commands.frequency.set)
+        self._watch(link, filled(self._commands.frequency.get, channel=1))
         self._tuned_hz = tuned_hz
         return 0.0
 
@@ -92,6 +101,7 @@ class CwGenerator(Generator[ProfileLink], ProfileDriver[SourceCommands, SourceRa
         step_db = self._ranges.step_db
         stepped_dbm = round(math.floor((level_dbm + ROUNDING_DB / 2) / step_db) * step_db, 6)
         try:
+            link.check_unchanged()
             actual_dbm = link.vary(self._commands.level, stepped_dbm, _LEVEL_TOLERANCE_DB + 1e-9)
             if self._on:
                 link.check_alarms(self._commands.alarms)
@@ -106,6 +116,7 @@ class CwGenerator(Generator[ProfileLink], ProfileDriver[SourceCommands, SourceRa
     def _start(self, link: ProfileLink) -> None:
         commands = self._commands
         assert self._level_dbm is not None
+        link.check_unchanged()
         if abs((found_dbm := link.read(commands.level)) - self._level_dbm) > ROUNDING_DB:
             raise link.fault(
                 f"stands at {found_dbm:+.2f} dBm, not the {self._level_dbm:+.2f} dBm that was "

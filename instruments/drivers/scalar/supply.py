@@ -10,8 +10,9 @@ from ...roles import AmplifierError, SupplyReading
 from .commands import filled
 from .driver import ProfileDriver
 from .link import ProfileLink
-from .profile import Profile, SupplyCommands
+from .profile import Profile
 from .ranges import OutputRange, SupplyRanges
+from .role_commands import SupplyCommands
 
 _SETTING_TOLERANCE = 6e-4  # in volts or amperes: replies have three decimals or more
 _TRIP_SHARE = 0.98  # of the limit. A judgement: at the limit itself it would limit, and never trip
