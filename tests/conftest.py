@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 
+from ampbench.instruments.drivers.scalar.catalogue import shipped
+
 # Without shrinking, which would take minutes on a test that runs a plan.
 settings.register_profile(
     "seeded",
@@ -23,6 +25,23 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference material is not in ../shared")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_needless_pauses(request, monkeypatch):
+    """Take the waits for real hardware out of the shipped profiles, but for `real_pauses`."""
+    if "real_pauses" in request.fixturenames:
+        return
+    for name, profile in shipped().items():
+        waits = profile.quirks.pause_s or profile.quirks.preset_s
+        if waits and name != "siglent-spd3303x":  # whose emulator loses a command that comes early
+            quirks = profile.quirks.model_copy(update={"pause_s": 0.0, "preset_s": 0.0})
+            monkeypatch.setitem(shipped(), name, profile.model_copy(update={"quirks": quirks}))
+
+
+@pytest.fixture
+def real_pauses():
+    """Keep every shipped profile as it is."""
 
 
 @pytest.hookimpl(wrapper=True)

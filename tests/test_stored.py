@@ -21,6 +21,7 @@ from ampbench.bench.runs.verdict_files import LIMIT_COLUMNS, junit_xml, limit_ro
 from ampbench.dsp import Waveform
 from ampbench.dsp.predistort.link_gradient import BlockLink
 from ampbench.instruments import load_model, load_predistorter, load_rig
+from ampbench.instruments.emulators import Rack
 from ampbench.instruments.formats import load_constellation, open_recording
 from ampbench.instruments.formats.links import load_link
 
@@ -149,3 +150,15 @@ def test_verdict_files_keep_their_content(second):
     assert_keeps_its_cells("run/limits.csv", "again.csv")
     stored = ElementTree.canonicalize(from_file="run/junit.xml")
     assert ElementTree.canonicalize(junit_xml(record)) == stored
+
+
+def test_a_labs_profile_drives_its_generator(second):
+    with Rack("siglent", roles=["power_meter"], dirty=True) as rack:
+        tables = rack.rig()
+        address, path = tables["source"]["address"], str(second / "profile.toml")
+        with load_rig(tables | {"source": {"address": address, "profile": path}}) as rig:
+            rig.play(Waveform(np.ones(64, complex), 1e6), input_dbm=-20)
+            assert rack.input_dbm == pytest.approx(-20, abs=0.02)
+            limits = rig.instruments["source"].limits
+        assert (limits.frequency_hz, limits.level_dbm) == ((9e3, 3.2e9), (-110, 13))
+        assert not rack.rf_on

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 
 import numpy as np
 import pytest
-from racks import RACKS, power_dbm, tables, tones
+from racks import RACKS, power_dbm, rf_rack, tables, tones
 
 from ampbench.dsp.errors import InputError
 from ampbench.dsp.transmit import shape
@@ -102,7 +102,7 @@ def test_no_port_ever_gets_more_than_its_rating(kind):
     """Levels crowd round the ceiling, and the emulator says what truly arrived."""
     rng, played, refused = np.random.default_rng(4), 0, 0
     for _ in range(4):
-        with Rack(kind) as rack:
+        with rf_rack(kind) as rack:
             stage = rack.rig()["before"][0]
             gain_db = stage.get("gain_db", -1)
             # The stage's ratings, as the levels that they allow at the amplifier.

@@ -1,7 +1,6 @@
 """Every shipped profile against its emulator, which was written apart from it."""
 
 from contextlib import closing, contextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from racks import opened, play, power_dbm, take, tones
 from ampbench.dsp.errors import InputError
 from ampbench.instruments import InstrumentError, load_rig
 from ampbench.instruments.drivers import make_driver
-from ampbench.instruments.drivers.scalar import driver as profile_driver
 from ampbench.instruments.emulators import Rack
 from ampbench.instruments.roles import AnalyzerSweep
 from ampbench.instruments.settings import built_in
@@ -18,11 +16,6 @@ from ampbench.instruments.settings import built_in
 F_HZ = 900e6
 TONE = tones(0)
 ANALYZERS = ["N9020A", "FSW", "SSA3032X", "DSA832"]
-
-
-@pytest.fixture(autouse=True)
-def no_wait_after_a_preset(monkeypatch):
-    monkeypatch.setattr(profile_driver, "time", SimpleNamespace(sleep=lambda _: None))
 
 
 def rack_with(role, model, **keys):
@@ -151,6 +144,19 @@ def test_a_supply_with_no_trip_is_read_and_turned_off_but_never_on():
         with pytest.raises(InputError, match="no over-current trip"):
             supply.switch_on(1, voltage_v=28, current_limit_a=1)
         assert not rack.supply_on(1)
+
+
+@pytest.mark.parametrize(
+    ("role", "model", "pause_s", "preset_s"),
+    [("source", "DSG830", 0.02, 0.5), ("analyzer", "SSA3032X", 0.04, 2)],
+)
+@pytest.mark.usefixtures("real_pauses")
+def test_each_command_and_a_preset_are_waited_for(role, model, pause_s, preset_s, monkeypatch):
+    waits_s = []
+    monkeypatch.setattr("time.sleep", waits_s.append)
+    with rack_with(role, model) as rack, opened(rack, role):
+        commands = [text for _, text in rack.log if "?" not in text]
+        assert waits_s.count(pause_s) == len(commands) > 3 and waits_s.count(preset_s) == 1
 
 
 @pytest.mark.parametrize("model", ["F4T", "F4T-CASCADE"])

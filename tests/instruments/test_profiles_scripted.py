@@ -270,6 +270,7 @@ def f4t(loop, **keys):
     return Scripted('"Watlow Electric","F4T1L4EAA1H1AAA",38505,"4.08"', state, plain=True, **keys)
 
 
+@pytest.mark.usefixtures("real_pauses")
 def test_a_controller_with_part_control_is_found_by_what_it_answers():
     unit = f4t("CASCADE1", deaf_s=0.3)
     with driven(unit, "chamber", "watlow", timeout_s=0.5, event_output=3) as chamber:

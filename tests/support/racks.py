@@ -54,6 +54,11 @@ def line_dbm(capture, line):
     return 10 * math.log10(lines[np.arange(line - 4, line + 5)].sum()) + capture.scale_dbm
 
 
+def rf_rack(kind, **options):
+    """A rack with no supply, whose readings at each step would be a third of the exchanges."""
+    return Rack(kind, roles=("receiver", "power_meter"), **options)
+
+
 def tables(rack, *, timeout_s=None, switched=False, amplifier=None, **more):
     """A rack's rig, with some keys changed."""
     rig = rack.rig() | more

@@ -121,6 +121,7 @@ def test_a_pluto_calibrates_only_into_an_amplifier_that_is_off_and_can_bear_it(
     peak_dbm, blind, calibrates
 ):
     rated = {"max_input_dbm": peak_dbm, "max_peak_input_dbm": peak_dbm, "accept_blind_start": blind}
+    rated["ramp_step_db"] = 10
     for switched in True, False:
         with Rack("pluto") as rack:
             with load_rig(tables(rack, switched=switched, amplifier=rated)) as rig:

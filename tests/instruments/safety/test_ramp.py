@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from racks import scpi, tables, tones
+from racks import rf_rack, scpi, tables, tones
 
 from ampbench.dsp.channel import Rapp
 from ampbench.dsp.errors import InputError
@@ -21,7 +21,7 @@ def levels_sent(rack):
 
 
 def test_a_ramp_starts_below_a_low_max_output():
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         rig = load_rig(tables(rack, amplifier={"max_output_dbm": 0}))
         with pytest.raises(InstrumentError, match="max_output_dbm"), rig:
             rig.play(TONE, input_dbm=-5)
@@ -29,7 +29,7 @@ def test_a_ramp_starts_below_a_low_max_output():
 
 
 def test_a_keysights_leftover_level_offset_is_cleared_without_a_preset():
-    with Rack("keysight") as rack:
+    with rf_rack("keysight") as rack:
         rig = tables(rack)
         rig["source"]["reset"] = False
         scpi(rig["source"]["address"], ":POW:OFFS -5", "*OPC?")
@@ -39,7 +39,7 @@ def test_a_keysights_leftover_level_offset_is_cleared_without_a_preset():
 
 
 def test_a_nominal_gain_that_is_far_too_low_gets_one_warning(caplog):
-    with Rack("pluto") as rack:
+    with rf_rack("pluto") as rack:
         rig = tables(rack)
         rig["receiver"]["full_scale_dbm"] = -20
         del rig["power_meter"]
@@ -50,7 +50,7 @@ def test_a_nominal_gain_that_is_far_too_low_gets_one_warning(caplog):
 
 
 def test_the_level_ramps_from_far_below_for_each_new_waveform():
-    with Rack("keysight") as rack, load_rig(rack.rig()) as rig:
+    with rf_rack("keysight") as rack, load_rig(rack.rig()) as rig:
         rig.play(TONE, input_dbm=6)
         assert levels_sent(rack) == [-40, -34, -28, -22, -16, -10, -7, -4, -1, 2, 5, 6]
         rack.log.clear()
@@ -61,7 +61,7 @@ def test_the_level_ramps_from_far_below_for_each_new_waveform():
 
 def test_samples_changed_in_place_are_checked_again():
     waveform = tones(1)
-    with Rack("rs") as rack, load_rig(rack.rig()) as rig:
+    with rf_rack("rs") as rack, load_rig(rack.rig()) as rig:
         rig.play(waveform, input_dbm=0)
         waveform.samples[5] = 1000
         with pytest.raises(InputError, match="max_peak_input_dbm"):
@@ -70,7 +70,7 @@ def test_samples_changed_in_place_are_checked_again():
 
 
 def test_a_carrier_outside_the_units_own_range_stops_the_plan_before_any_rf():
-    with Rack("pluto") as rack:
+    with rf_rack("pluto") as rack:
         rig = load_rig(rack.rig())
         rig.check(TONE, input_dbm=-20, frequency_hz=5.8e9)  # as a modified unit could
         with pytest.raises(InputError, match=r"to 3\.8 GHz"), rig:
@@ -94,7 +94,7 @@ def test_a_burst_is_probed_over_its_whole_period():
     ],
 )
 def test_a_ramp_stops_where_a_bound_is_left(kind, stated, message, most_dbm):
-    with Rack(kind) as rack, load_rig(tables(rack, amplifier=stated)) as rig:
+    with rf_rack(kind) as rack, load_rig(tables(rack, amplifier=stated)) as rig:
         with pytest.raises(InstrumentError, match=message):
             rig.play(TONE, input_dbm=9)
         assert not rack.rf_on and rack.highest_dbm < most_dbm + 0.1
@@ -105,7 +105,7 @@ def test_a_gain_that_rises_stops_the_ramp():
         return Rapp()(x * np.where(np.abs(x) > 0.2, 3, 1))
 
     unstable.compression_db = 0.0
-    with Rack("pluto", amplifier=unstable) as rack, load_rig(tables(rack)) as rig:
+    with rf_rack("pluto", amplifier=unstable) as rack, load_rig(tables(rack)) as rig:
         with pytest.raises(InstrumentError, match="the gain rose"):
             rig.play(TONE, input_dbm=0)
         assert rack.highest_dbm < -9.9

@@ -34,7 +34,7 @@ def test_a_seeded_share_of_the_faults_at_every_exchange(kind):
     """tests/speed/fault_sweep.py tries them all."""
     clean, rng = short_run(kind), np.random.default_rng(len(kind))
     assert clean.error is None and not clean.broken and len(clean.readings) == 6
-    faults = ["disconnect", "hangup", "dead", "ignore"] * 5 + ["stall", "refuse", "over-current"]
+    faults = ["disconnect", "hangup", "dead", "ignore"] * 2 + ["stall", "refuse", "over-current"]
     places = rng.permutation(np.linspace(1, clean.exchanges, len(faults)).astype(int))
     timeouts_s = {"stall": 0.5, "refuse": 0.5}  # only these two wait for one
     runs = {
@@ -44,7 +44,7 @@ def test_a_seeded_share_of_the_faults_at_every_exchange(kind):
         for fault, at in zip(faults, places.tolist(), strict=True)
     }
     assert {case: (run.broken, run.error) for case, run in runs.items() if run.broken} == {}
-    assert sum(run.error is not None for run in runs.values()) >= 5
+    assert sum(run.error is not None for run in runs.values()) >= 3
 
 
 @no_patrol()
@@ -144,10 +144,7 @@ def test_doctor_leaves_rf_off_and_names_each_failure(kind, tmp_path, capsys):
 
 
 PLAN = """
-[signal]
-constellation = "qpsk"
-symbol_rate_hz = 1e6
-symbols = 1024
+sequence = "two-tone"
 [sweep]
 input_dbm = { start = -15, stop = -14, step = 0.001 }
 """
@@ -169,8 +166,9 @@ def test_a_signal_turns_rf_off_and_keeps_the_rows(kind, stop, tmp_path):
     assert 0 < len(printed["rows"]) == len(rows.read_text().splitlines())
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGQUIT])
-def test_a_signal_turns_rf_off_under_a_labs_own_script(stop, tmp_path):
+def test_a_signal_turns_rf_off_under_a_labs_own_script(tmp_path):
+    """test_signals.py raises the others inside this process."""
+    stop = signal.SIGQUIT
     script = (
         "import sys, time, numpy\n"
         "from ampbench.dsp.waveform import Waveform\n"

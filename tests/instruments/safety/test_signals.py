@@ -13,7 +13,7 @@ from ampbench.instruments.drivers.analyzers import RsAnalyzer
 from ampbench.instruments.emulators import Rack
 
 ENDING = [signal.SIGUSR2, signal.SIGALRM, signal.SIGVTALRM, signal.SIGPROF, signal.SIGXCPU]
-ENDING += [signal.SIGPOLL, signal.SIGPWR, signal.SIGRTMIN + 3]
+ENDING += [signal.SIGTERM, signal.SIGPOLL, signal.SIGPWR, signal.SIGRTMIN + 3]
 
 
 def raise_if_handled(number):

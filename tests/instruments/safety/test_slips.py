@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from racks import RACKS, tables, tones
+from racks import RACKS, rf_rack, tables, tones
 from rig_slips import CW, USES, calibrated, every_slip, trial, true_rig
 
 from ampbench.bench import run
@@ -70,7 +70,7 @@ def test_a_true_rig_runs_up_to_its_rating_without_a_word(kind, use, sensor, capl
     ],
 )
 def test_a_wrong_rig_is_stopped_at_the_foot_of_the_ramp(kind, changes, error, message, most_dbm):
-    with Rack(kind) as rack:
+    with rf_rack(kind) as rack:
         rig = load_rig(tables(rack, amplifier=RATED, **changes))
         with rig, pytest.raises(error, match=message):
             rig.play(TONE, input_dbm=-25)
@@ -78,7 +78,7 @@ def test_a_wrong_rig_is_stopped_at_the_foot_of_the_ramp(kind, changes, error, me
 
 
 def test_excess_gain_lowers_the_ceiling_and_stops_a_stated_level():
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         rig = load_rig(tables(rack, amplifier=RATED, before=losses(6)))
         with rig:
             assert rig.ceiling_dbm(TONE) == -5
@@ -93,13 +93,13 @@ def test_excess_gain_lowers_the_ceiling_and_stops_a_stated_level():
 
 def test_excess_gain_is_held_against_the_ratings_of_the_stages_too():
     before = [{"loss_db": 7}, {"gain_db": 2, "max_input_dbm": -20}]  # truly 3 dB, then 2
-    with Rack("rs") as rack, load_rig(tables(rack, before=before)) as rig:
+    with rf_rack("rs") as rack, load_rig(tables(rack, before=before)) as rig:
         rig.play(TONE, input_dbm=0, searched=True)
         assert rack.highest_dbm - 2 == pytest.approx(-20, abs=0.1)
 
 
 def test_a_calibration_with_no_witness_does_not_raise_the_drive_past_a_rating(tmp_path):
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         rig = without_sensor(tables(rack, amplifier=RATED, after=losses(36)))
         status, said, rig = calibrated(rack, rig, tmp_path)
         assert status == 0 and "Nothing vouches" in said and "4.0 dB short" in said
@@ -111,7 +111,7 @@ def test_a_calibration_with_no_witness_does_not_raise_the_drive_past_a_rating(tm
 
 
 def test_a_correction_and_the_excess_that_it_explains_are_not_counted_twice(tmp_path):
-    with Rack("pluto", level_error_db=2) as rack:
+    with rf_rack("pluto", level_error_db=2) as rack:
         _, _, rig = calibrated(rack, tables(rack, amplifier=RATED), tmp_path)
         with load_rig(rig) as opened:
             assert not opened.chain.input_voucher(2.4e9)  # the sensor was the only witness
@@ -120,7 +120,7 @@ def test_a_correction_and_the_excess_that_it_explains_are_not_counted_twice(tmp_
 
 
 def test_calibrate_refuses_witnesses_that_disagree_unless_that_is_accepted(tmp_path):
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         wrong = tables(rack, amplifier=RATED)
         wrong["power_meter"]["loss_db"] = 35
         status, said, _ = calibrated(rack, wrong, tmp_path)
@@ -139,7 +139,7 @@ def test_calibrate_refuses_witnesses_that_disagree_unless_that_is_accepted(tmp_p
 
 
 def test_a_calibration_whose_witnesses_agree_vouches_for_the_input(tmp_path):
-    with Rack("keysight", level_error_db=-3) as rack:  # the source is no witness
+    with rf_rack("keysight", level_error_db=-3) as rack:  # the source is no witness
         status, said, rig = calibrated(rack, tables(rack, amplifier=RATED), tmp_path)
         assert status == 0 and "vouches" not in said
         rig["amplifier"]["gain_db"] = 27
@@ -152,7 +152,7 @@ def test_a_calibration_whose_witnesses_agree_vouches_for_the_input(tmp_path):
 
 
 def test_a_stated_reading_that_the_receiver_contradicts_is_refused(tmp_path):
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         rig = without_sensor(tables(rack))
         stated = "--input-dbm", "-10", "--true-dbm"
         status, said, _ = calibrated(rack, rig, tmp_path, *stated, "-13")
@@ -171,14 +171,14 @@ def test_a_stated_reading_that_the_receiver_contradicts_is_refused(tmp_path):
     ],
 )
 def test_a_user_can_say_that_the_gain_is_the_amplifiers_own(stated):
-    with Rack("rs") as rack, load_rig(tables(rack, **stated)) as rig:
+    with rf_rack("rs") as rack, load_rig(tables(rack, **stated)) as rig:
         rig.play(TONE, input_dbm=-5)
         assert rack.input_dbm == pytest.approx(-5, abs=0.02)
 
 
 def test_a_measured_input_is_a_witness_against_the_stages():
     measured = {"source_dbm": -20, "input_dbm": -21}
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         with pytest.raises(InputError, match=r"measured_input\[1\].*-26.00.*before\[1\]"):
             load_rig(tables(rack, before=losses(6), measured_input=measured))
         rig = load_rig(tables(rack, amplifier=RATED, before=losses(1.8), measured_input=measured))
@@ -187,7 +187,7 @@ def test_a_measured_input_is_a_witness_against_the_stages():
 
 
 def test_a_source_that_cannot_start_low_enough_is_refused_unless_the_risk_is_accepted():
-    with Rack("pluto") as rack:  # its least input is -70.5 dBm
+    with rf_rack("pluto") as rack:  # its least input is -70.5 dBm
         low = {"max_input_dbm": -45}
         with pytest.raises(DriveLimitError, match="accept_blind_start"):
             load_rig(tables(rack, amplifier=low)).check(TONE, input_dbm=-50)
@@ -209,7 +209,7 @@ def test_an_unheard_ramp_climbs_only_as_far_as_any_slip_allows(stated_db, blind_
 
 
 def test_a_wide_gain_tolerance_does_not_let_compression_hide_the_excess():
-    with Rack("pluto") as rack:
+    with rf_rack("pluto") as rack:
         wide = {"gain_tolerance_db": 60, "max_compression_db": 60}
         with load_rig(tables(rack, amplifier=wide, before=losses(15))) as rig:
             rig.play(TONE, input_dbm=-12, searched=True)
@@ -218,7 +218,7 @@ def test_a_wide_gain_tolerance_does_not_let_compression_hide_the_excess():
 
 @pytest.mark.parametrize("kind", ["pluto", "rs"])
 def test_early_compression_shows_a_moved_pad_that_the_gain_hides(kind):
-    with Rack(kind) as rack:
+    with rf_rack(kind) as rack:
         rig = without_sensor(tables(rack, after=losses(30)))
         rig["before"] += losses(10)
         with load_rig(rig) as opened, pytest.raises(AmplifierError, match="already compressed"):

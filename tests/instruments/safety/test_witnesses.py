@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from racks import tables, tones
+from racks import rf_rack, tables, tones
 from rig_slips import calibrated
 
 from ampbench.dsp.channel import Rapp, Saleh, SoftLimiter, dvb_tube
@@ -80,7 +80,7 @@ def test_the_widest_of_several_disagreements_is_told():
 @pytest.mark.parametrize("floor_dbm", [-45, -28, 0])
 def test_a_noisy_sensor_raises_no_alarm_on_a_true_rig(floor_dbm):
     """A thermal sensor: its noise is far above the range that the driver states."""
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         for seed in range(2):
             noise = iter(np.random.default_rng(seed).normal(0, 10 ** (floor_dbm / 10), 999))
             with with_sensor(load_rig(tables(rack)), lambda mw, n=noise: mw + next(n)) as rig:
@@ -90,7 +90,7 @@ def test_a_noisy_sensor_raises_no_alarm_on_a_true_rig(floor_dbm):
 
 
 def test_a_sensor_with_a_negative_zero_raises_no_alarm_and_is_still_a_witness():
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         with with_sensor(load_rig(tables(rack)), lambda mw: mw - 1e-4) as rig:
             rig.play(TONE, input_dbm=-10)
         wrong = with_sensor(load_rig(tables(rack, after={"loss_db": 42})), lambda mw: mw - 1e-4)
@@ -99,7 +99,7 @@ def test_a_sensor_with_a_negative_zero_raises_no_alarm_and_is_still_a_witness():
 
 
 def test_a_sensor_that_reads_nothing_stops_the_run_once_it_should_have():
-    with Rack("rs") as rack, with_sensor(load_rig(tables(rack)), lambda mw: 1e-5) as rig:
+    with rf_rack("rs") as rack, with_sensor(load_rig(tables(rack)), lambda mw: 1e-5) as rig:
         rig.play(TONE, input_dbm=-30)  # -40 dBm at the sensor, which is just 10 dB over its floor
         with pytest.raises(DisagreementError, match="power sensor nothing clear"):
             rig.play(TONE, input_dbm=-10)
@@ -110,7 +110,7 @@ def test_harmonics_in_saturation_raise_no_alarm():
     def square(mw):  # the fundamental of a square wave is 8 / pi^2 of its power; -10 dBm saturates
         return mw * (1 + (np.pi**2 / 8 - 1) * mw / 0.1)
 
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         rig = tables(rack, amplifier={"witness_tolerance_db": 0.3})
         with with_sensor(load_rig(rig), square) as rig:
             rig.play(TONE, input_dbm=7)
@@ -118,7 +118,7 @@ def test_harmonics_in_saturation_raise_no_alarm():
 
 
 def test_the_guard_believes_the_sensor_where_a_nominal_receiver_reads_low():
-    with Rack("pluto", level_error_db=4) as rack:
+    with rf_rack("pluto", level_error_db=4) as rack:
         rig = tables(rack, amplifier={"max_input_dbm": -5})
         rig["receiver"]["full_scale_dbm"] = -4
         with load_rig(rig) as opened:
@@ -131,7 +131,7 @@ def test_the_guard_believes_the_sensor_where_a_nominal_receiver_reads_low():
 
 
 def test_the_sensor_is_read_low_on_the_ramp_and_then_only_where_it_ends():
-    with Rack("rs") as rack:
+    with rf_rack("rs") as rack:
         seen = []
         with with_sensor(
             load_rig(tables(rack)), lambda mw: seen.append(rack.input_dbm) or mw
@@ -144,7 +144,7 @@ def test_the_sensor_is_read_low_on_the_ramp_and_then_only_where_it_ends():
 
 @pytest.mark.parametrize("extra_db", [-2, 2])
 def test_a_gain_off_its_datasheet_is_no_alarm_away_from_the_rating(extra_db, caplog):
-    with Rack("keysight", amplifier=Drifting(extra_db)) as rack, load_rig(rack.rig()) as rig:
+    with rf_rack("keysight", amplifier=Drifting(extra_db)) as rack, load_rig(rack.rig()) as rig:
         assert rig.play(TONE, input_dbm=7.5) == pytest.approx(7.5) and not caplog.text
 
 
@@ -152,7 +152,7 @@ def test_a_gain_off_its_datasheet_is_no_alarm_away_from_the_rating(extra_db, cap
 def test_no_ordinary_amplifier_raises_an_alarm_up_to_its_rating(amplifier):
     noise = np.fft.ifft(np.pad(np.random.default_rng(1).normal(size=600).view(complex), (0, 3796)))
     burst = np.r_[np.hanning(400), np.zeros(3696)] + 0j
-    with Rack("rs", amplifier=amplifier) as rack:
+    with rf_rack("rs", amplifier=amplifier) as rack:
         stated = {"max_input_dbm": 0, "max_peak_input_dbm": 30, "max_compression_db": 30}
         with load_rig(tables(rack, amplifier=stated)) as rig:
             for sent in TONE, Waveform(noise, 1e6):
@@ -164,7 +164,7 @@ def test_no_ordinary_amplifier_raises_an_alarm_up_to_its_rating(amplifier):
 @pytest.mark.parametrize("later", [TONE, tones(3, 8)])
 def test_a_later_rise_in_gain_is_the_amplifiers_own(later):
     tube = Drifting()
-    with Rack("rs", amplifier=tube) as rack:
+    with rf_rack("rs", amplifier=tube) as rack:
         with load_rig(tables(rack, amplifier={"max_input_dbm": -8}, before={"loss_db": 3})) as rig:
             rig.play(TONE, input_dbm=-25)
             tube.extra_db = 2.5
@@ -175,7 +175,7 @@ def test_a_later_rise_in_gain_is_the_amplifiers_own(later):
 
 def test_low_gain_at_the_bands_edge_does_not_hide_an_excess_seen_within_it():
     tube = Drifting()
-    with Rack("rs", amplifier=tube) as rack:
+    with rf_rack("rs", amplifier=tube) as rack:
         with load_rig(tables(rack, amplifier={"max_input_dbm": -8}, before={"loss_db": 5})) as rig:
             rig.play(TONE, input_dbm=-25)
             rig.off()
@@ -192,7 +192,7 @@ def test_gain_that_comes_with_the_level_is_not_taken_for_drift():
         return Rapp()(x) * (1 - 0.3 * np.exp(-(np.abs(x) ** 2) / 1e-3))
 
     sagging.compression_db = 0.0
-    with Rack("rs", amplifier=sagging) as rack:
+    with rf_rack("rs", amplifier=sagging) as rack:
         with load_rig(tables(rack, amplifier={"max_input_dbm": -8}, before={"loss_db": 4})) as rig:
             rig.play(TONE, input_dbm=-40)
             rig.play(TONE, input_dbm=-8, searched=True)
@@ -214,7 +214,7 @@ def test_a_stop_on_the_amplifier_is_told_from_an_instruments_fault():
 
 
 def test_a_calibration_of_the_first_format_opens_and_vouches_for_nothing(tmp_path):
-    with Rack("rs", level_error_db=-2) as rack:
+    with rf_rack("rs", level_error_db=-2) as rack:
         _, _, rig = calibrated(rack, tables(rack), tmp_path)
     assert load_rig(rig).ceiling_dbm(TONE) == 10
     path = tmp_path / "through.calibration.json"
