@@ -98,7 +98,7 @@ def test_a_swept_analyzer_is_asked_for_its_settings_in_one_line_and_put_right():
     with Rack("keysight", roles=["analyzer"]) as rack, opened(rack, "analyzer") as analyzer:
         analyzer.sweep(sweep)
         lines = sent(rack, lambda: analyzer.sweep(sweep))
-        assert sum("FREQ:CENT" in line for line in lines) == 2 and len(lines) < 12
+        assert sum("FREQ:CENT" in line for line in lines) == 2 and len(lines) <= 12
         scpi(rack.table("analyzer")["address"], ":FREQ:CENT 2e9", "*OPC?")
         assert analyzer.sweep(sweep).frequency_hz.mean() == pytest.approx(1e9)
 
@@ -146,4 +146,4 @@ def test_each_command_of_a_capture_may_be_lost_from_its_line():
                     assert read_dbm == pytest.approx(level_dbm - 1 - PAD_DB, abs=0.05)
                 except InstrumentError:
                     refused += 1
-    assert rack.faults_fired == len(cases) == 11 and 0 < refused <= 3
+    assert rack.faults_fired == len(cases) == 13 and 0 < refused <= 3

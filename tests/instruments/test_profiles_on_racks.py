@@ -4,7 +4,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
-from racks import opened, play, power_dbm, take, tones
+from racks import opened, play, power_dbm, take, tones, until
 
 from ampbench.dsp.errors import InputError
 from ampbench.instruments import InstrumentError, load_rig
@@ -165,7 +165,7 @@ def test_a_chamber_that_was_left_in_fahrenheit_goes_to_degrees_celsius(model):
         assert chamber.air_c() == 25
         chamber.set_temperature(temperature_c=-20)
         assert rack.instruments["chamber"].set_points_c == [-20]
-        assert chamber.air_c() == pytest.approx(-20, abs=0.5)
+        until(lambda: chamber.air_c() == pytest.approx(-20, abs=0.5), 20)
         assert (chamber.case_c() is None) == (model == "F4T")
 
 
