@@ -150,7 +150,11 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         table.add_column(heading, overflow="fold")
     for row in rows:
         table.add_row(*map(printable, row))
-    console().print(table)
+    terminal = console()
+    unwrapped = terminal.measure(table, options=terminal.options.update_width(sys.maxsize))
+    if unwrapped.maximum > terminal.width:
+        table.padding = (0, 1, 0, 0)  # narrower gaps read better than a broken word
+    terminal.print(table)
 
 
 def with_prefix(value: float | None, unit: str, digits: int = 9) -> str | None:

@@ -10,6 +10,7 @@ from sample_files import SAMPLES, write_sample
 from transmitter import modulate
 
 from ampbench.bench.cli import COMMANDS, main
+from ampbench.bench.cli.common import print_table
 from ampbench.instruments import InstrumentError, formats
 
 GENERATE = ["generate", "--constellation", "16QAM", "--symbol-rate", "2.5 MHz", "--symbols", "200"]
@@ -161,3 +162,10 @@ def test_clean_up_runs_to_its_end_through_two_signals(tmp_path, monkeypatch, num
     assert main([*GENERATE, *files]) == status
     assert (steps, list(tmp_path.iterdir())) == (["cleaned up"], [])
     assert signal.getsignal(number) == before
+
+
+def test_a_table_that_is_a_little_too_wide_narrows_its_gaps_and_breaks_no_word(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "32")
+    print_table(["row", "predistortion", "MODCOD"], [[2, "none", "16apsk-77/90"]])
+    words = capsys.readouterr().out.split()
+    assert "predistortion" in words and "16apsk-77/90" in words
