@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # Their examples need a lab's files or a rack, and run in the tests of those parts.
 ELSEWHERE = {"drivers.md", "sequences.md"}
 MOST_WORDS, MOST_SENTENCES = 24, 2  # in a table's cell
-DENSE = {"drivers.md", "instruments.md", "performance.md", "safety.md"}
+DENSE = {"performance.md"}
 
 
 def name_of(page):
