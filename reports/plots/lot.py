@@ -65,8 +65,9 @@ def run_chart(row: Row, values: Reals) -> Figure:
 
     def draw(axes: Axes) -> None:
         dots = "." if values.size <= 200 else ""
-        order = np.arange(1, values.size + 1)
-        axes.plot(order, values - (golden or 0), marker=dots, color=COLOURS[0], linewidth=0.7)
+        places = np.flatnonzero(np.isfinite(values))  # a value between two gaps would not show
+        shown = values[places] - (golden or 0)
+        axes.plot(places + 1, shown, marker=dots, color=COLOURS[0], linewidth=0.7)
         for label, value, colour in _marks(row):
             level = value - (golden or 0)
             _label(axes.axhline(level, color=colour, linestyle="--", linewidth=0.9), label)

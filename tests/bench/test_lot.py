@@ -19,7 +19,7 @@ from ampbench.dsp import InputError
 from ampbench.instruments import InstrumentError
 from ampbench.instruments.rig.rig import Rig
 from ampbench.instruments.safety.guard import AmplifierError
-from ampbench.reports.plots.lot import histogram
+from ampbench.reports.plots.lot import histogram, run_chart
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GAINS_DB = [30.1, 30.3, 30.2, 30.4, 30.3, 30.6, 30.5, 30.7, 30.6, 30.8]
@@ -154,3 +154,9 @@ def test_a_lot_may_be_a_folder_of_links(test_unit, tmp_path):
     for name, target in {"a": test_unit("a", 30), "round": links}.items():
         (links / name).symlink_to(target)
     assert load_lot([links]).summary()["runs"] == 1
+
+
+def test_a_run_chart_passes_over_units_with_no_figure():
+    axes, row = Figure().add_subplot(), {"figure": "gain_db", "min": 28, "max": None}
+    run_chart(row, np.array([30, np.nan, 31])).draw(axes)
+    assert axes.lines[0].get_xydata().tolist() == [[1, 30], [3, 31]]
