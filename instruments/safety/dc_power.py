@@ -1,6 +1,7 @@
 """The amplifier's DC power: switching it, moving it, and reading it."""
 
 import logging
+import math
 import sys
 import time
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ Switching = Literal["always-on", "supply", "operator"]
 _SAG, _READ_ERROR_V = 0.05, 0.05  # a share of a rail's voltage, and volts more
 _CLOSE = 0.01  # the same share for a gate, and after a move, which may be less than a sag
 _DRAINED, _DRAINED_V = 0.1, 1.0  # a share of it, or volts: whichever is more
+_LIMITING = 0.9  # of current_limit_a: the load holds the voltage down, as a shorted gate does
 _RISE_S = 2.0  # an output takes a while to reach its voltage
 
 
@@ -266,7 +268,8 @@ class DcPower:
         elif rail.max_current_a is not None and not amps <= rail.max_current_a:
             fault = f"gives {amps:.4g} A, above its max_current_a of {rail.max_current_a:g}"
         elif self._strays(rail, found, share):
-            kind = InstrumentError  # the voltage is the supply's to hold
+            if not amps >= _LIMITING * (rail.current_limit_a or math.inf):
+                kind = InstrumentError  # short of its limit, the voltage is the supply's to hold
             fault = f"stands at {volts + 0:.4g} V, not {self._set_v(rail):g} V"
         elif volts < low_v - error_v or volts > high_v + error_v:
             kind = InstrumentError

@@ -144,3 +144,13 @@ def test_a_unit_that_shorts_its_supply_as_it_comes_on_has_failed_and_is_filed(na
     if name == "keysight":
         unit.run.report()
         assert "over-current" in (tmp_path / "short_1/certificate.html").read_text()
+
+
+def test_a_unit_with_a_shorted_gate_has_failed(tmp_path, monkeypatch):
+    monkeypatch.setattr("ampbench.instruments.safety.dc_power._RISE_S", 0.0)
+    serials = iter(["gate", None])
+    with Rack("keysight", physics={"gate": {"quiescent_a": 0.1}}, powered=False) as rack:
+        rack.short_gate()
+        (unit,) = station(rack.rig(), tmp_path, lambda request: next(serials)).units()
+        assert not rack.ungated
+    assert unit.verdict == "fail" and "stands at" in unit.run.stopped
