@@ -30,11 +30,14 @@ trials: .venv/installed-dev
 	$(BIN)/python tests/speed/receiver_trials.py
 
 # The peers are komm and Debian's gnuradio (apt install gnuradio). The product needs neither.
+# make benchmark JOB=dvbs2 runs one job of benchmark.py alone.
 benchmark: .venv/installed-dev
 	$(BIN)/pip install -q --disable-pip-version-check komm
-	$(BIN)/python tests/speed/benchmark.py
+	$(BIN)/python tests/speed/benchmark.py $(JOB)
+ifndef JOB
 	$(BIN)/python tests/speed/exchanges.py
 	$(BIN)/python tests/speed/live.py --updates 500
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -267,20 +267,18 @@ class Frame:
         sent = self.link.constellation.points.astype(np.complex64).take(labels)
         targets = self._targets(level, sent, complex_gain(tried.symbols, sent))
         refined = refined_phase(level * targets.conj(), tried.phases)
-        back = derotated(template.descrambler, refined.phases)
+        truth = refined.phases, targets, template.counted_leak
         # The taps add a little noise to the symbols that they were not fitted on.
         taps, excess = tried.taps, 1 + _FREE_TAPS / template.some_data.rows.size
         fit = None
         if before and before.fit.age < _OLDEST_TAPS and before.symbols.size == sent.size:
-            filtered: IQ = output * template.scrambler
-            symbols, error = against_sent(filtered, back, targets, template.counted_leak)
+            symbols, error = against_sent(output, *truth)
             error /= excess
             if error < _AS_GOOD * before.fit.error:
                 fit = TapFit(before.fit.error, before.fit.age + 1)
         if fit is None:
             taps = self._fitted_on_data(taps, output, targets, refined.phases)
-            filtered = self._window.output(taps[None])
-            symbols, error = against_sent(filtered, back, targets, template.counted_leak)
+            symbols, error = against_sent(self._equalized(taps), *truth)
             error /= excess - 2 * _FREE_TAPS / template.whole  # they take up some of their own
             fit = TapFit(error, 0)
         harmful = refined.wander_variance > _HARMFUL_WANDER * self.variance
@@ -292,7 +290,7 @@ class Frame:
             labels,
             int(decoded.iterations[0]),
             error,
-            against_sent(self._window.plain(0), back, targets, template.counted_leak)[1],
+            against_sent(self._equalized(PLAIN), *truth)[1],
             refined.walk_variance(error) if harmful else 0.0,
             fit,
         )

@@ -8,10 +8,11 @@ give all of R, exactly.
 
 import numpy as np
 
-from ..arrays import IQ, Ints, as_complex64
+from ..arrays import IQ, Ints, Reals, as_complex64
 from ..numerics import simd as v
 from ..numerics.kernels import kernel
 from ..numerics.simd import WIDTH
+from ..numerics.smoothing import derotated
 from ..receive.equalize.least_squares import EqualizerInput
 
 REACH = 20  # of the equaliser on each side, in half symbols; tuned on simulated echoes
@@ -70,15 +71,15 @@ class TrainingRows:
         return (taps + step).astype(np.complex64)
 
 
-def against_sent(filtered: IQ, back: IQ, sent: IQ, leak: IQ) -> tuple[IQ, float]:
-    """Return the symbols `filtered` times `back` at the scale of `sent`, and their error power.
+def against_sent(received: IQ, phases: Reals, sent: IQ, leak: IQ) -> tuple[IQ, float]:
+    """Return the symbols without these phases and at the scale of `sent`, and their error power.
 
     `leak` is what a carrier's leak becomes in each symbol that counts, of size 1, and 0 in the
     others. That leak is no part of the error.
     """
-    if not filtered.size == back.size == sent.size == leak.size:
+    if not received.size == sent.size == leak.size:
         raise ValueError("Give one value of each for every symbol.")
-    symbols = as_complex64(filtered * back)
+    symbols = derotated(received, phases)
     return symbols, _scale_and_compare(symbols, as_complex64(sent), as_complex64(leak))
 
 

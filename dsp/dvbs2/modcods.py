@@ -36,7 +36,7 @@ class Modcod:
         constellation = named_constellation(self.constellation_name)
         return CodedModulation(dvb_code(self.code_rate, self.frame), constellation, self.bit_order)
 
-    @property
+    @cached_property
     def bits(self) -> int:
         """Bits in a symbol."""
         order = re.match(r"\d+", self.name)

@@ -135,11 +135,8 @@ def _append_parity(words: Bits, edges: Ints, layers: int) -> None:
     for word in words:
         checks = np.zeros((layers, GROUP), np.uint8)
         for edge in range(len(edges)):
-            row, bits, shift = (
-                checks[edges[edge, 0]],
-                word[GROUP * edges[edge, 1] :],
-                edges[edge, 2],
-            )
+            layer, group, shift = edges[edge, 0], edges[edge, 1], edges[edge, 2]
+            row, bits = checks[layer], word[GROUP * group :]
             later, wrapped = row[shift:], bits[GROUP - shift :]
             for lane in range(later.size):
                 later[lane] ^= bits[lane]

@@ -161,16 +161,20 @@ def _interpolated(
         response[: size // 2] = 0
         response[size // 2 + 1 :] *= math.sqrt(2)  # keeps the mean power
     rise = rising_taper(margin)
-    windows = cache(lambda count: as_complex64(np.r_[rise, np.ones(count), rise[::-1]]))
+    windows = cache(
+        lambda count, gain: as_complex64(gain * np.r_[rise, np.ones(count), rise[::-1]])
+    )
     start = skipped
     while left := length - skipped - start:
         count = min(hop, left)
         starts = count * np.arange(min(left // count, max(_BATCH // size, 1)))
         first, stop = start - margin, start + count * starts.size + margin
         parts = [(length + first, length), (max(first, 0), min(stop, length)), (0, stop - length)]
-        stretch = np.concatenate([source.read(a, b - a)[0] for a, b in parts if b > a])
-        stretch.view(stretch.real.dtype)[:] *= scale
-        lines = spectra(stretch, starts, windows(count), size)
+        reads = [source.read(a, b - a)[0] for a, b in parts if b > a]
+        stretch, gain = _in_single_precision(
+            reads[0] if len(reads) == 1 else np.hstack(reads), scale
+        )
+        lines = spectra(stretch, starts, windows(count, gain), size)
         for frame in resynthesized(lines, response, size * factor):
             yield frame[margin * factor : (margin + count) * factor]
         start = stop - margin

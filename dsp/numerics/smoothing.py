@@ -219,18 +219,27 @@ def data_aided_phase(
     (width 0). That is leave-one-out cross-validation. A width of 1 gives each block its own phase.
     """
     starts = np.linspace(0, products.size, blocks, endpoint=False).astype(int)
-    sums = (products if blocks == products.size else np.add.reduceat(products, starts)).astype(
-        complex
-    )
+    sums = products if blocks == products.size else np.add.reduceat(products, starts)
+    sums = sums.astype(np.complex128)
     best, chosen, fit = sums, 0, abs(sums.sum())
     for width in (width for width in widths if 2 * width <= blocks):
         near = sums if width == 1 else leave_one_out_sum(sums, width)
-        if (found := np.vdot(near * (1 / (np.abs(near) + 1e-30)), sums).real) > margin * fit:
+        if (found := _along(sums, near)) > margin * fit:
             best, chosen, fit = near, width, found
     if not chosen:
         return np.full(products.size, np.angle(sums.sum())), 0
     middles = starts + (np.diff(starts, append=products.size) - 1) / 2
     return np.interp(np.arange(products.size), middles, np.unwrap(np.angle(best))), chosen
+
+
+@kernel
+def _along(values: IQ, directions: IQ) -> float:
+    """Return the sum of each value's part along its own direction."""
+    found = 0.0
+    for k in range(values.size):
+        x, y = directions[k].real, directions[k].imag
+        found += (values[k].real * x + values[k].imag * y) / (np.sqrt(x * x + y * y) + 1e-30)
+    return found
 
 
 def lowpass(values: Reals, width: int) -> Reals:

@@ -182,3 +182,18 @@ def test_what_cannot_be_decoded_is_refused_by_its_cause():
         reception, got = received(samples, **options)
         assert (reception.locked, reception.figures["mer_db"], got) == (False, None, b"")
         assert re.search(cause, reception.failure)
+
+
+@pytest.mark.parametrize("change", ["none", "echo", "frequency"])
+def test_the_short_cuts_for_steady_frames_hide_no_change(change):
+    rng, count = np.random.default_rng(7), 16
+    symbols, payload = frames(rng, "qpsk-3/4-short", count, pilots=True)
+    samples, samples_a_frame = on_air(rng, symbols, rolloff=0.35), 2.5 * symbols.size / count
+    since = np.maximum(np.arange(samples.size) - 50 - 5 * samples_a_frame, 0)  # the sixth frame
+    if change == "echo":
+        samples = samples + 0.05 * np.roll(samples, 3) * (since > 0)
+    if change == "frequency":  # by a radian in a frame, which QPSK would still decode
+        samples = samples * np.exp(1j * since / samples_a_frame)
+    samples = samples + noise(rng, samples.size, 2.5e-3 * np.mean(np.abs(samples) ** 2))
+    reception, got = received(samples)
+    assert got == bytes(payload) and reception.figures["mer_db"] == pytest.approx(30, abs=0.15)

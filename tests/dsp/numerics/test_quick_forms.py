@@ -70,10 +70,10 @@ def test_taps_fitted_on_runs_are_those_of_plain_least_squares():
 
 
 def test_the_error_of_a_frame_leaves_out_gain_leak_and_symbols_that_do_not_count():
-    sent, error, back = values(3001), 1e-3 * values(3001, 1), np.exp(0.3j * np.arange(3001))
+    sent, error, phases = values(3001), 1e-3 * values(3001, 1), 0.3 * np.arange(3001)
     leak = 1j ** np.random.default_rng(2).integers(4, size=3001) * (np.arange(3001) % 100 > 9)
     counts, given = leak != 0, (2 - 1j) * (sent + error + 0.002 * leak + 5 * (leak == 0))
-    symbols, found = against_sent(given / back, back, sent, leak)
+    symbols, found = against_sent(given * np.exp(1j * phases), phases, sent, leak)
     expected = given * np.vdot(sent[counts], sent[counts]) / np.vdot(sent[counts], given[counts])
     assert_near(symbols, expected)
     assert found == pytest.approx(np.var((expected - sent)[counts] / leak[counts]), rel=1e-3)
