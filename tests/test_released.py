@@ -131,6 +131,13 @@ def test_a_built_in_plan_gives_the_rows_that_it_gave(release, plan):
     old, new = recorded(release, "rows")[plan], released.rows(plan)
     if plan == "mask":  # its last margin of -0.4 dB lies within the scatter of the data
         old["columns"]["verdict"][-1] = old["verdict"] = "inconclusive"
+    if plan == "total-degradation":
+        # A block's symbols follow the processor's rounding, and so does their mean, 72 dB down:
+        # 619c716 itself gives -72.23 dB on one processor and -72.53 dB on another.
+        for row, method in enumerate(old["columns"]["predistortion"]):
+            if method == "block":
+                old["columns"]["iq_offset_db"][row] = new["columns"]["iq_offset_db"][row]
+                assert new["columns"]["iq_offset_db"][row] < -70
     changed = {
         key: (values, new["columns"].get(key))
         for key, values in old["columns"].items()

@@ -171,8 +171,9 @@ def test_an_n6705_is_armed_and_its_trip_is_never_cleared():
         assert not supply.measure(2).tripped
         unit.state["STAT:QUES:COND@2"] = 2
         assert supply.measure(2).tripped
-        with pytest.raises(InstrumentError, match="has tripped"):
+        with pytest.raises(InstrumentError, match="has tripped") as latched:
             supply.switch_on(2, voltage_v=28, current_limit_a=0.5)
+        assert latched.type is InstrumentError  # an earlier unit's trip fails no later unit
         assert unit.state["OUTP@2"] == "0" and not any("CLE" in text for text in unit.log)
 
 

@@ -96,7 +96,8 @@ class ProfileSupply(ProfileDriver[SupplyCommands, SupplyRanges]):
             commands, output = self._commands, self._output(link, channel)
             volts, amps = _volts(link, output, voltage_v), _amps(link, output, limit_a)
             with self._outputs_kept(link, channel):
-                if commands.clear_trip and self._tripped(link, channel):
+                was_tripped = self._tripped(link, channel)
+                if commands.clear_trip and was_tripped:
                     link.send(filled(commands.clear_trip, channel=channel))
                 if commands.trip and not armed:
                     link.turn(commands.trip, False, channel)
@@ -113,6 +114,8 @@ class ProfileSupply(ProfileDriver[SupplyCommands, SupplyRanges]):
                         f"has tripped on over-current at {limit_a:g} A, and output {channel} is "
                         "off. Check the amplifier and its wiring, then reset the trip"
                     )
+                    if was_tripped and not commands.clear_trip:
+                        raise fault  # it may be the trip of the unit before, which is latched
                     raise AmplifierError(str(fault))
                 raise link.fault(f"did not turn on output {channel}. Check its display")
 
