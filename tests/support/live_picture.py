@@ -37,4 +37,5 @@ if __name__ == "__main__":
     with process(*COMMAND, "live", "--no-browser") as child, browser.chromium() as driver:
         driver.get(child.stdout.readline())
         picture = screenshot(driver)
-    picture.save(ROOT / "docs/pictures/live.png", optimize=True)
+    small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=50, dither=Image.Dither.NONE)
+    small.save(ROOT / "docs/pictures/live.png", optimize=True)
