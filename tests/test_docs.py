@@ -14,7 +14,6 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # Their examples need a lab's files or a rack, and run in the tests of those parts.
 ELSEWHERE = {"drivers.md", "sequences.md"}
 MOST_WORDS, MOST_SENTENCES = 24, 2  # in a table's cell
-DENSE = {"performance.md"}
 
 
 def name_of(page):
@@ -37,7 +36,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypa
             assert line in lines, printed  # in order, since the search uses up the iterator
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if p.name not in DENSE], ids=name_of)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_no_table_cell_is_a_paragraph(page):
     def is_paragraph(cell):
         prose = re.sub(r"`[^`]*`|\]\([^)]*\)", "", cell)  # a list of names is no prose
