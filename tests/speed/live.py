@@ -65,7 +65,7 @@ def main():
         count, clock_s, processor_s, rss_mb = asyncio.run(watch(address, child.pid, args.updates))
         child.send_signal(signal.SIGINT)
     updates, later = np.ptp(count), count >= np.median(count)
-    each_s, slope_mb = np.ptp(processor_s) / updates, np.polyfit(count[later], rss_mb[later], 1)[0]
+    each_s, grown_mb = np.ptp(processor_s) / updates, rss_mb[-1] - rss_mb[later][0]
     print(f"Updates           {updates:,.0f}, after {WARM_UP} to warm up")
     print(
         f"By the clock      {updates / np.ptp(clock_s):.1f} a second, load {os.getloadavg()[1]:.1f}"
@@ -73,7 +73,7 @@ def main():
     print(f"Processor time    {1e3 * each_s:.0f} ms an update: {1 / each_s:.1f}/s on a free core")
     quarters = ", ".join(f"{np.median(part):.1f}" for part in np.array_split(rss_mb, 4))
     print(f"Resident memory   {quarters} MB, by quarters")
-    print(f"Its slope         {1e3 * slope_mb:+.3f} MB in 1,000 updates, over the second half")
+    print(f"Its growth        {grown_mb:+.1f} MB over the second half")
 
 
 if __name__ == "__main__":
