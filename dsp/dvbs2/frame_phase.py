@@ -193,6 +193,9 @@ def _lines(
     lines = spectra(blocks.ravel(), at.size * np.arange(orders.size), np.ones(at.size), size)
     lines = lines.take(bins % size + size * np.arange(orders.size)[:, None])
     lines = derotated(lines, bins * (2 * np.pi * at[0] / (_BLOCK * size)))
+    # Headers and pilots weigh so much that the nearest bin would cost more than the data can tell.
+    known = np.flatnonzero(blocks[0])
+    lines[0] = cis(-2 * np.pi * np.outer(frequencies, at[known])) @ blocks[0, known]
     phases = np.linspace(0, 2 * np.pi, 8 * highest, endpoint=False)
     favour = trusted * _PRIOR_NATS * np.exp(-((frequencies * span / _PRIOR_CYCLES) ** 2))
     # No phase beats the sum of the harmonics' sizes, which rules out most frequencies at once.

@@ -8,7 +8,8 @@ from transmitter import noise, transmit
 
 from ampbench.dsp.arrays import as_samples
 from ampbench.dsp.dvbs2 import frame_tracker
-from ampbench.dsp.dvbs2.plframe import Framing
+from ampbench.dsp.dvbs2.frame_phase import likely_paths
+from ampbench.dsp.dvbs2.plframe import Framing, headers
 from ampbench.dsp.dvbs2.transmitter import packets_carried, random_payload, schedule
 from ampbench.dsp.errors import InputError
 from ampbench.dsp.fec import receive_frames, transmit_frames
@@ -197,3 +198,17 @@ def test_the_short_cuts_for_steady_frames_hide_no_change(change):
     samples = samples + noise(rng, samples.size, 2.5e-3 * np.mean(np.abs(samples) ** 2))
     reception, got = received(samples)
     assert got == bytes(payload) and reception.figures["mer_db"] == pytest.approx(30, abs=0.15)
+
+
+def test_without_pilots_the_first_path_has_the_right_count_of_turns():
+    rng, layout = np.random.default_rng(3), schedule("64apsk-11/15", pilots=False)[0]
+    known, points = (
+        np.r_[layout.known, headers()[layout.pls]],
+        layout.modcod.link.constellation.points,
+    )
+    for frequency in np.linspace(-1e-4, 1e-4, 40):
+        sent = np.where(known == 0, rng.choice(points, known.size), known)
+        phases = 2 * np.pi * frequency * np.arange(known.size)
+        symbols = sent * np.exp(1j * phases) + noise(rng, known.size, 10**-1.6)
+        path = next(likely_paths(symbols, known, layout.modcod, 0.0, trusted=False))
+        assert path[-1] - path[0] == pytest.approx(phases[-1], abs=0.2)
