@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --dist worksteal
 
-.PHONY: demo live test lint types wheel-check trials benchmark
+.PHONY: demo live test test-long lint types wheel-check trials benchmark
 
 demo: .venv/installed
 	$(BIN)/ampbench demo
@@ -9,8 +10,12 @@ demo: .venv/installed
 live: .venv/installed-live
 	$(BIN)/ampbench live
 
+# Three workers keep two cores busy, since the tests of instruments often wait.
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -n 3 -m 'not long'
+
+test-long: .venv/installed-dev
+	$(PYTEST) -n 2 -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -127,6 +127,7 @@ def same(key, old, new):
     [(release, plan) for release in RELEASES for plan in recorded(release, "rows")],
     ids=lambda value: getattr(value, "name", value),
 )
+@pytest.mark.long
 def test_a_built_in_plan_gives_the_rows_that_it_gave(release, plan):
     old, new = recorded(release, "rows")[plan], released.rows(plan)
     if plan == "mask":  # its last margin of -0.4 dB lies within the scatter of the data

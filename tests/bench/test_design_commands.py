@@ -145,6 +145,7 @@ def assert_the_known_differences(record):
             assert what in check["what"] and check["ours"] == pytest.approx(ours, abs=slack), check
 
 
+@pytest.mark.long
 def test_the_differences_that_the_quick_form_leaves_out_stay_as_the_manual_has_them():
     qam_db = required_esn0_db(
         named_constellation("256qam"), 8 * 5 / 6, kind="symbol", phase_variance=0.01
@@ -154,6 +155,7 @@ def test_the_differences_that_the_quick_form_leaves_out_stay_as_the_manual_has_t
     assert _gain_over_qam_db(7, 0.01) == pytest.approx(2.41, abs=0.02)
 
 
+@pytest.mark.long
 def test_the_quick_form_of_every_experiment(capsys):
     record = printed(capsys, "reproduce --quick --workers 1 --out r")
     assert {each["paper"] for each in record["experiments"]} == set(PAPERS)

@@ -79,17 +79,18 @@ def standard(tmp_path_factory):
 
 
 @pytest.fixture
-def designed(standard, tmp_path, monkeypatch):
+def designed(tmp_path, monkeypatch):
     """The file of a link with lopsided points of its own, short frames and no predistorter."""
     monkeypatch.chdir(tmp_path)
     points = Constellation([1, 1j, -1.1, -0.9j, 2 + 2j, -2 + 1.8j, -2.2 - 2j, 1.9 - 2j])
     coded = CodedModulation(dvb_code("1/2", "short"), points, (2, 0, 1))
     own = {"modcod": DesignedModcod.of(coded, 6.0), "predistorter": None}
-    link = replace(load_link(standard / "link.json"), **own)
+    link = replace(load_link(Path(__file__).parents[1] / "stored/2/link.json"), **own)
     Path("own.json").write_text(json.dumps(link_file(link)))
     return "own.json"
 
 
+@pytest.mark.long
 def test_a_standard_link_keeps_to_its_band_and_beats_the_plain_one(standard):
     link = json.loads((standard / "link.json").read_text())
     assert (link["modcod"], link["rolloff"], link["pilots"]) == ("16apsk-5/6", 0.05, True)
@@ -102,6 +103,7 @@ def test_a_standard_link_keeps_to_its_band_and_beats_the_plain_one(standard):
     assert "Cost in ACPR" in (standard / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_the_winners_plan_sends_the_same_frames_again(standard, monkeypatch):
     monkeypatch.setattr(FrameChannel, "threshold", lambda self, db, **_: Threshold(db, db, db, 0))
     again = run(standard / "winner.toml", rig="transponder").iloc[0]
@@ -109,6 +111,7 @@ def test_the_winners_plan_sends_the_same_frames_again(standard, monkeypatch):
     assert (again.mer_db, again.acpr_db) == pytest.approx((first["mer_db"], first["acpr_db"]))
 
 
+@pytest.mark.long
 def test_its_frames_bring_a_stream_through_a_separate_transponder(
     standard, shared, tmp_path, capsys, monkeypatch
 ):
@@ -158,6 +161,7 @@ def test_generating_takes_no_more_memory_for_a_longer_stream(designed, capsys):
     assert peaks[2] < 1.1 * peaks[1]
 
 
+@pytest.mark.long
 def test_a_capture_of_another_link_gives_a_message_and_no_stream(standard, designed, capsys):
     printed(capsys, "generate", "--link", designed, "--frames", 4, "--out", "own.sigmf-meta")
     other = "--modcod qpsk-1/2-short --symbol-rate 32.901M --frames 3 --out qpsk.sigmf-meta"
@@ -229,6 +233,7 @@ def test_acm_marks_what_another_modcod_beats_in_both_ways():
     assert [line["beaten_by"] for line in summary["modcods"]] == [None, "c", None, "c", None]
 
 
+@pytest.mark.long
 def test_optimize_beats_the_standard_on_a_separate_model(shared, tmp_path, capsys, quick_search):
     out = tmp_path / "best"
     options = ["--bits", 4, "--symbols", 16384, "--predistortion", "block", "--out", out]
@@ -253,6 +258,7 @@ def test_optimize_beats_the_standard_on_a_separate_model(shared, tmp_path, capsy
     assert again.required_psnr_db[0] == pytest.approx(winner["required_psnr_db"], abs=1e-3)
 
 
+@pytest.mark.long
 def test_optimize_backs_off_just_enough_for_a_mask_and_an_acpr(
     tmp_path, capsys, no_report, quick_search, monkeypatch
 ):
@@ -276,6 +282,7 @@ def test_optimize_backs_off_just_enough_for_a_mask_and_an_acpr(
     assert not (tmp_path / "b").exists()
 
 
+@pytest.mark.long
 def test_the_search_keeps_inside_the_range_of_a_fitted_amplifier():
     rng, saleh = np.random.default_rng(0), lambda x: 2 * x / (1 + np.abs(x) ** 2)
     x = shape(rng.choice([1, 1j, -1, -1j], 4000), sps=4, rolloff=0.3)

@@ -149,6 +149,7 @@ def test_the_interval_of_npr_is_its_scatter_from_seed_to_seed(rig, ibo_db):
     assert (values[:, 2] - values[:, 1]).mean() < 3.5 * values[:, 1].std()
 
 
+@pytest.mark.long
 def test_a_sweet_spot_above_the_first_crossing_is_named():
     plan = {"sequence": "max-output", "signal": QPSK, "search": {"acpr_db": -30}}
     table = run(plan, rig="dvb-ku", out="run")

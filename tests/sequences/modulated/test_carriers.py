@@ -152,6 +152,7 @@ def test_a_linear_amplifier_degrades_every_carrier_by_its_back_off_alone():
         ("32apsk-4/5", 4, "block", 4, 3.35),
     ],
 )
+@pytest.mark.long
 def test_three_carriers_on_a_separate_model(shared, points, bits, method, ibo_db, published):
     signal = {"constellation": points, "symbol_rate_hz": 9e6, "rolloff": 0.2, "symbols": 6000}
     three = [{"offset_hz": offset_hz} for offset_hz in (-10.8e6, 0, 10.8e6)]
