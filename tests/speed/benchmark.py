@@ -61,14 +61,19 @@ def against(job, count, ours_s, peer, peer_s, target):
 def receiver(folder):
     count, capture, out = 24_000_000, folder / "long.cf32", folder / "out.cf32"
     sent = write_capture(capture, count)
-    peer = min(timed(GNURADIO, PEER, "receiver", capture, out) for _ in range(2))
+    kinds, peers = processor_kinds(folder), []
+    runs = {kind: [] for kind in kinds}
+    for _ in range(3):  # in turns, so that a busy spell does not fall on one side alone
+        peers.append(timed(GNURADIO, PEER, "receiver", capture, out))
+        for kind, env in kinds.items():
+            runs[kind].append(analyze(capture, count, env))  # the first may compile
     peer_db = true_mer_db(np.fromfile(out, np.complex64)[-50_000:], np.tile(sent, 2))
     check(peer_db > ESN0_DB - 3, f"GNU Radio's MER is {peer_db:.1f} dB")
     beside = f"GNU Radio (MER {peer_db:.1f} dB)"
-    for kind, env in processor_kinds(folder).items():
-        run, mer_db = min(analyze(capture, count, env) for _ in range(4))  # the first may compile
+    for kind in kinds:
+        run, mer_db = min(runs[kind])
         job = f"`analyze`{kind} (MER {mer_db:.2f} dB of {ESN0_DB})"
-        yield against(job, count, run.clock_s, beside, peer.clock_s, 4)
+        yield against(job, count, run.clock_s, beside, min(peers).clock_s, 4)
 
 
 def processor_kinds(folder):
