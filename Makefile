@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --dist worksteal
 
+# An editable install has no bytecode until Python writes it, and every start would compile afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo live test test-long lint types wheel-check trials benchmark
 
 demo: .venv/installed
@@ -56,5 +59,5 @@ $(BIN)/python:
 	touch $@ .venv/installed
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e '.[dev]'
+	$(BIN)/pip install -q --disable-pip-version-check -e '.[dev]'
 	touch $@ .venv/installed .venv/installed-live
