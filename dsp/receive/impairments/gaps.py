@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from ...arrays import IQ, Reals, mean_power, power
 from ...numerics.smoothing import block_sums, line_fit
@@ -22,6 +23,8 @@ _BLOCK, _BURST, _LEAST_ERROR = 16, 3.5, 1e-3  # symbols; their error over the us
 _SIDE = 16  # blocks on each side of a jump, whose clocks are compared
 _SIGMAS, _LEAST_JUMP = 6, 0.05  # over chance; in symbols
 _ORDER, _SPIKE, _LEAST_SPIKE = 8, 40, 0.004  # of the predictor; over the mean residual; the signal
+_OVER_TAIL, _SURE_SPIKE = 10, 400  # over the residual's 99th percentile; over its mean
+_CREST_PCT = 99.5  # the percentile of the envelope from which an amplifier may clip
 _MOST_SUSPECTS, _MOST_SAMPLES = 256, 1 << 20
 _NAMED = 8
 
@@ -113,15 +116,23 @@ def _spikes(capture: ConditionedCapture, span: Span, period: float) -> list[int]
         misses = power(wanted - rows @ taps)
         rows, wanted = (x[misses <= np.percentile(misses, 99)] for x in (rows, wanted))
     residual = power(samples[_ORDER:] - np.convolve(samples[:-1], taps[::-1], "valid"))
-    usual = float(np.percentile(residual, 90)) / math.log(10)
-    least = max(_SPIKE * usual, _LEAST_SPIKE * mean_power(samples))
+    most, tail = np.percentile(residual, [90, 99])
+    usual = most / math.log(10)
+    # An amplifier's distortion gives the residual a far longer tail than noise does.
+    least = np.clip(_OVER_TAIL * tail, _SPIKE * usual, _SURE_SPIKE * usual)
+    least = max(least, _LEAST_SPIKE * mean_power(samples))
     over = np.flatnonzero(residual > least)
     firsts = over[np.diff(over, prepend=-math.inf) > _BLOCK * period] + _ORDER
-    # A converter that clips makes spikes too, but only at the top of its range.
-    rails = np.maximum(np.abs(samples.real), np.abs(samples.imag))
-    clipped = rails > 0.999 * rails.max()
-    clipped &= clipped.sum() > 2
-    return [span.start + int(n) for n in firsts if not clipped[n - _ORDER : n + 2].any()]
+    clipped = _near_clipping(samples)
+    return [span.start + int(n) for n in firsts if not clipped[n - _ORDER : n + 4].any()]
+
+
+def _near_clipping(samples: IQ) -> NDArray[np.bool_]:
+    """Mark where a converter or an amplifier may have clipped, which makes spikes too."""
+    rails, envelope = np.maximum(np.abs(samples.real), np.abs(samples.imag)), power(samples)
+    on_rails: NDArray[np.bool_] = rails > 0.999 * rails.max()
+    on_rails &= on_rails.sum() > 2
+    return on_rails | (envelope > np.percentile(envelope, _CREST_PCT))
 
 
 def _clock_jumps(halves: IQ, times: Reals) -> list[int]:

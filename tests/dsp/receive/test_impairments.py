@@ -60,6 +60,19 @@ def test_lost_samples_are_named(lost, esn0_db, offset):
     assert np.array(named.split(","), int) == pytest.approx(starts - lost * np.arange(3), abs=600)
 
 
+@pytest.mark.parametrize(
+    ("name", "sps", "ibo_db", "sharpness"),
+    [("qpsk", 4, 3, 10), ("qpsk", 8, 1, 10), ("16qam", 4, 6, 10), ("16qam", 8, 6, 2)],
+)
+def test_an_amplifiers_distortion_is_not_taken_for_lost_samples(name, sps, ibo_db, sharpness):
+    x = Sent(name, 8000, sps=sps, rolloff=0.15, esn0_db=60, span=24).samples
+    x = x / np.sqrt(np.mean(np.abs(x) ** 2)) * 10 ** (-ibo_db / 20)
+    y = x / (1 + np.abs(x) ** (2 * sharpness)) ** (0.5 / sharpness)  # Rapp's model
+    got = receive(y, sps)
+    assert got.locked and not [text for text in got.warnings if "lost or dropped" in text]
+    assert warning(receive(np.delete(y, 9000 + np.arange(101)), sps), "lost or dropped")
+
+
 @pytest.mark.parametrize("count", [6000, 70_000])
 def test_what_tracking_removed_is_given(count):
     sent = Sent("16qam", count, sps=2, esn0_db=35, offset=0.02, span=12)
