@@ -181,7 +181,8 @@ def test_a_mask_is_the_aim_of_the_highest_output(search, margin_db):
     swept = run(
         {"signal": QPSK, "mask": MASK, "sweep": {"input_dbm": row.input_dbm + np.array([0, 0.5])}}
     )
-    assert swept.mask_margin_db[0] == pytest.approx(row.mask_margin_db)
+    # The margin is a difference of levels in single precision, and the search drives it to zero.
+    assert swept.mask_margin_db[0] == pytest.approx(row.mask_margin_db, abs=1e-5)
     assert swept.mask_margin_db[1] < row.mask_margin_db and row.mask_margin_db >= margin_db
     assert row.mask_margin_db < margin_db + 0.1
 
