@@ -135,4 +135,4 @@ def _piece(
     times, track = lock.times[part], track.cut(part)
     leak = mean_of(np.atleast_1d(track.bias)) + lock.dc_leak(part)
     slope = line_fit(times - times[0], track.phase)[1] / (2 * np.pi)
-    return Piece(symbols, unequalised, leak, times, lock.tuning.offset + slope, lost, track)
+    return Piece(symbols, unequalised, leak, times, lock.tuning.offset + slope, lost, track, factor)

@@ -146,7 +146,9 @@ def _measure(
         some = np.linspace(0, symbols.size - 1, 16).astype(int)
         time_knots.append([score.tally.count + some, piece.times[some]])
         suspects += error_bursts(score.add(symbols, plain, leak), piece.times)
-        tracked.add(piece.times, piece.track, piece.offset)
+        # An equaliser that combines channels has no one gain.
+        own_gain = piece.equalizer_gain if lock.capture.samples.channels == 1 else 1
+        tracked.add(piece.times, piece.track, piece.offset, own_gain)
         offset, end = offset + piece.offset * symbols.size, float(piece.times[-1])
         if piece.lost.any() and not lost:
             first_lost = piece.times[piece.lost.argmax() * BLOCK]

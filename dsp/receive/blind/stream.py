@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import IQ, Reals, complex_gain, mean_power, power
-from ...numerics.smoothing import line_fit, mean_of
+from ...numerics.smoothing import line_fit, mean_of, straight_line
 from ..equalize.cma_sdd import adapt
 from ..equalize.least_squares import EqualizerInput, resized
 from ..frontend.impulses import Impulses
@@ -41,7 +41,8 @@ _FASTER_GAIN, _SEARCH_GAIN = 0.97, 0.95  # the error that a larger step, or a se
 class Piece:
     """Symbols in order, with the same ones unequalised and the DC that was taken out of them.
 
-    `offset` is their mean carrier, and `track` what was removed round it.
+    `offset` is their mean carrier, and `track` what was removed round it, after the equaliser had
+    given them its own `equalizer_gain`.
     """
 
     symbols: IQ
@@ -51,6 +52,7 @@ class Piece:
     offset: float
     lost: NDArray[np.bool_]
     track: Track
+    equalizer_gain: complex
 
 
 def equalize(
@@ -59,7 +61,7 @@ def equalize(
     """Run the concurrent equaliser over some symbols, with steps that follow from the signal."""
     window, track = lock.window, lock.track.cut(part)
     constellation = lock.reference.slicer.constellation
-    half, gain = taps.shape[1] // 2, track.gain
+    half, gain = taps.shape[1] // 2, lock.track.gain[part]
     first = 2 * part.start + window.reach - half
     samples = window.samples[:, first : first + 2 * (gain.size + half) - 1]
     step = 2 * misadjustment / (mean_power(samples[:, :2048]) * mean_power(gain[:512]) * taps.size)
@@ -193,10 +195,9 @@ class StreamingReceiver:
         tuning = replace(lock.tuning, offset=lock.tuning.offset + drift, period=period)
         ahead = math.floor((self._stop - end) / period - 0.5) + 1
         ahead = max(ahead if ahead < 1.5 * length else length, 0)
-        times = np.arange(begin - lock.times.size, ahead, dtype=np.float64)
-        times *= period
-        times += end - shift
-        times[: lock.times.size - begin] = lock.times[begin:] - shift
+        shared = lock.times.size - begin
+        times = straight_line(end - shift - shared * period, period, shared + ahead)
+        times[:shared] = lock.times[begin:] - shift
         return tuning, times
 
     def _next_length(self, lock: LockState) -> int:
@@ -255,7 +256,7 @@ class StreamingReceiver:
             if isinstance(track.bias, np.ndarray):
                 return None
             turn = (track.phase[-1] - track.phase[0]) / (some.size - 1) / step
-            line = track.phase[0] + turn * np.arange(raw.size, dtype=np.float64)
+            line = straight_line(track.phase[0], turn, raw.size)
             track = replace(track, phase=line, level=np.full(raw.size, track.level[0]))
             reference = lock.reference
         # That variance is from before the refinement, so it shows whether the guess was good.
@@ -311,9 +312,10 @@ class StreamingReceiver:
         step = max(1, times.size // 256)
         slope = line_fit(times[::step] - times[0], track.phase[::step])[1]
         lost = lost_blocks(errors[part], self._usual, self._spinning)
-        plain, raw = lock.window.plain(lock.channel)[part], lock.raw[part]
+        plain, raw = lock.window.plain(lock.channel)[part].copy(), lock.raw[part]
         factor = 1 / complex_gain(plain, raw)
-        symbols, plain = symbols[part], track.symbols(plain * factor)
+        plain *= factor
+        symbols, plain = symbols[part], track.symbols(plain)
         if lock.capture.impulses.starts:
             blanked = _impulses_alone(lock)
             symbols = symbols + blanked.output(lock.taps)[part] * gain
@@ -321,4 +323,5 @@ class StreamingReceiver:
         self._handed += 1
         if self._handed < 8 and times.size > 4096:  # later, our own wander counts for nothing
             times = times - self._raw_timing_error(lock, part) * tuning.period
-        return Piece(symbols, plain, leak, times, tuning.offset + slope / (2 * np.pi), lost, track)
+        offset = tuning.offset + slope / (2 * np.pi)
+        return Piece(symbols, plain, leak, times, offset, lost, track, factor)

@@ -3,6 +3,7 @@
 1 / MER with one gain = 1 / MER + mean |g / mean g - 1|^2,  for the tracked gain g
 """
 
+import cmath
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -26,9 +27,13 @@ class TrackedGain:
     def __init__(self) -> None:
         self._knots = np.zeros((4, 0))  # time, phase, level, and the symbols that each stands for
         self._next: tuple[float, float, float] | None = None  # time, phase and frequency
+        self._equalizer_phase = 0.0
 
-    def add(self, times: Reals, track: Track, offset: float) -> None:
-        """Note a piece, whose mean carrier is `offset`, in cycles a sample."""
+    def add(self, times: Reals, track: Track, offset: float, equalizer_gain: complex) -> None:
+        """Note a piece, whose mean carrier is `offset`, in cycles a sample.
+
+        The equaliser's gain drifts, and the track makes up for it. That is not the signal's doing.
+        """
         step = times.size // _KNOTS | 1
         at, own = times[::step], track.phase[::step]
         slope = line_fit(at - at[0], own)[1]
@@ -38,7 +43,9 @@ class TrackedGain:
             phase += last + frequency * (at[0] - time)
         end = track.phase[-1] - own[-1] + (2 * np.pi * offset - slope) * (times[-1] - at[-1])
         self._next = times[-1], phase[-1] + end, 2 * np.pi * offset
-        knots = [at, phase, track.level[::step], np.full(at.size, step)]
+        self._equalizer_phase += cmath.phase(equalizer_gain / cmath.rect(1, self._equalizer_phase))
+        level = track.level[::step] - math.log(abs(equalizer_gain))
+        knots = [at, phase - self._equalizer_phase, level, np.full(at.size, step)]
         self._knots = np.hstack([self._knots, knots])
         if self._knots.shape[1] > _MOST_KNOTS:
             self._knots = self._knots[:, ::2] * [[1], [1], [1], [2]]

@@ -7,7 +7,9 @@ import pytest
 from links import Sent
 from transmitter import keyed
 
+from ampbench.dsp.constellations import named_constellation
 from ampbench.dsp.receive import receive
+from ampbench.dsp.transmit import shape
 
 
 def warning(got, word):
@@ -84,6 +86,14 @@ def test_what_tracking_removed_is_given(count):
     assert figures["tracked_phase_deg"] == pytest.approx(np.degrees(0.1) / 2**0.5, rel=0.05)
     assert figures["mer_untracked_db"] == pytest.approx(-10 * np.log10(left + 10**-3.5), abs=0.4)
     assert f"{figures['mer_untracked_db']:.1f} dB" in warning(got, "ripple")
+
+
+def test_the_equalisers_own_drift_is_not_taken_for_fading():
+    rng = np.random.default_rng(0)
+    loop = shape(rng.choice(named_constellation("16qam").points, 100_000), sps=2, rolloff=0.35)
+    noise = rng.standard_normal(2 * 20 * loop.size, np.float32).view(np.complex64)
+    got = receive(np.tile(loop, 20) + 0.12 * noise, 2, symbol_rate_hz=1, rolloff=0.35)
+    assert got.figures["tracked_level_pct"] < 0.05 and got.figures["tracked_phase_deg"] < 0.1
 
 
 def test_decisions_that_flatter_are_named():
