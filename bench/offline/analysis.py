@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from ...dsp.arrays import IQ, Traces
 from ...dsp.constellations import Constellation
@@ -203,7 +204,8 @@ def _one_signal(
     trainable = known is not None and constellation is not None and symbols_out is None
     shape = None
     try:
-        with ExitStack() as stack:
+        # Our own threads fill the cores, and those of BLAS would spin beside them.
+        with threadpool_limits(1), ExitStack() as stack:
             ahead = stack.enter_context(Ahead(recording, rate_hz, symbol_rate_hz))
             keep: Callable[[IQ], None] | None = None
             if symbols_out is not None:

@@ -139,7 +139,7 @@ class Reassembler:
             if first >= data.size:
                 return
             data = data[first:]
-        self._held, self._last = np.r_[self._held, data], header
+        self._held, self._last = np.concatenate([self._held, data]), header
         self._emit(header, max(self._held.size - 8, 0) // header.packet_bits, checked=True)
 
     def flush(self) -> None:
@@ -157,9 +157,10 @@ class Reassembler:
         packets = units[:, :PACKET].copy()
         packets[:, 0] = SYNC
         packets[bad, 1] |= 0x80
-        deleted = units[:, -1] * ~bad if header.kind & 0x04 and size > PACKET else [0] * count
-        pairs = zip(deleted, packets, strict=True)
-        data = b"".join(NULL_PACKET * int(nulls) + packet.tobytes() for nulls, packet in pairs)
+        data = packets.tobytes()
+        if header.kind & 0x04 and size > PACKET:  # null packets were deleted, and counted
+            pairs = zip(units[:, -1] * ~bad, packets, strict=True)
+            data = b"".join(NULL_PACKET * int(nulls) + packet.tobytes() for nulls, packet in pairs)
         self.packets += len(data) // PACKET
         self.bad_packets += int(bad.sum())
         if data:

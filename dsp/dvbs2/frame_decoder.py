@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,11 @@ class _Template:
         self.counted_leak[self.data[:whole]] = self.leak[:whole]
         self.known_at = np.flatnonzero(self.known)
         self.runs = np.cumsum(np.diff(self.known_at, prepend=0) > 1, dtype=np.intp)
+        edges = np.r_[0, np.flatnonzero(np.diff(self.data) > 1) + 1, self.data.size].tolist()
+        # Each stretch between pilots, in the frame and in its data. Slices are quick to copy.
+        self.stretches = [
+            (slice(self.data[a], self.data[a] + b - a), slice(a, b)) for a, b in pairwise(edges)
+        ]
 
     @cached_property
     def some_data(self) -> TrainingRows:
@@ -105,9 +111,15 @@ class _Template:
         firsts = np.linspace(0, self.whole - _FIT_RUN, _FIT_RUNS).astype(int)
         return TrainingRows(self.data[(firsts[:, None] + np.arange(_FIT_RUN)).ravel()])
 
-    def without_leak(self, symbols: IQ) -> IQ:
-        """Return the data symbols without the carrier's leak."""
-        return symbols - self.leak * (complex(np.vdot(self.leak, symbols)) / symbols.size)
+    def data_of(self, frame: IQ) -> IQ:
+        """Return a frame's data symbols."""
+        return np.concatenate([frame[stretch] for stretch, _ in self.stretches])
+
+    def without_leak(self, frame: IQ) -> IQ:
+        """Return a frame's data symbols without the carrier's leak."""
+        symbols = self.data_of(frame)
+        symbols -= self.leak * (complex(np.vdot(self.leak, symbols)) / symbols.size)
+        return symbols
 
 
 _template = lru_cache(maxsize=16)(_Template)
@@ -190,7 +202,7 @@ class Frame:
 
     def _scale(self, output: IQ, noise: float) -> float:
         """Return the factor that brings the data to unit signal power, given noise over signal."""
-        return math.sqrt((1 + noise) / (mean_power_of(output.take(self.data)) + 1e-20))
+        return math.sqrt((1 + noise) / (mean_power_of(self._template.data_of(output)) + 1e-20))
 
     def _starts(self, taps: IQ, frequency: float) -> Iterator[IQ]:
         """Yield the given taps, and those that headers and pilots teach, if they are far better."""
@@ -232,7 +244,7 @@ class Frame:
         variance, least = self.variance, math.inf
         for remaining in range(rounds, -1, -1):
             level = derotated(output, phases)
-            symbols = self._template.without_leak(level.take(self.data))
+            symbols = self._template.without_leak(level)
             bit_llrs = decoder_llrs(symbols, shape, variance)
             decoded = self.link.decode(bit_llrs)
             if decoded.good[0]:
@@ -283,7 +295,7 @@ class Frame:
             fit = TapFit(error, 0)
         harmful = refined.wander_variance > _HARMFUL_WANDER * self.variance
         return FrameResult(
-            symbols.take(self.data),
+            template.data_of(symbols),
             refined.phases,
             taps,
             decoded.bits[0],
@@ -300,7 +312,8 @@ class Frame:
         at, targets = self._template.known_at, np.empty_like(level)
         # Headers and pilots need not share the data's gain: an amplifier treats them otherwise.
         targets[at] = self.known[at] * (complex_gain(level[at], self.known[at]) / data_gain)
-        targets[self.data] = data
+        for in_frame, in_data in self._template.stretches:
+            targets[in_frame] = data[in_data]
         return targets
 
     def _fitted_on_data(self, taps: IQ, output: IQ, targets: IQ, phases: Reals) -> IQ:

@@ -20,12 +20,9 @@ class _Field:
 
     def __init__(self, degree: int) -> None:
         self.order = (1 << degree) - 1
-        self.powers, value = [], 1
-        for _ in range(self.order):
-            self.powers.append(value)
-            value = value << 1 ^ (_PRIMITIVE[degree] if value >> (degree - 1) else 0)
-        self.table = np.array(self.powers, np.uint16)
-        self.logs: list[int] = [0, *np.argsort(self.table).tolist()]
+        self.table = _powers(degree, _PRIMITIVE[degree])
+        self.powers: list[int] = self.table.tolist()
+        self.logs: list[int] = [0, *np.argsort(self.table, kind="stable").tolist()]
 
     def times(self, a: int, b: int, over: int = 1) -> int:
         """Return a b / over."""
@@ -34,6 +31,15 @@ class _Field:
 
 
 _field = cache(_Field)
+
+
+@kernel
+def _powers(degree: int, primitive: int) -> NDArray[np.uint16]:
+    powers, value = np.empty((1 << degree) - 1, np.uint16), 1
+    for exponent in range(powers.size):
+        powers[exponent] = value
+        value = value << 1 ^ (primitive if value >> (degree - 1) else 0)
+    return powers
 
 
 @cache

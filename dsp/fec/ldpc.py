@@ -88,23 +88,15 @@ class Ldpc:
         messages = aligned(len(places) * LANES, np.int8)
         extrinsic = aligned(int(degrees.max()) * LANES, np.int8)
         live = np.where(np.arange(_CHUNKS * LANES) < GROUP, _STRONGEST, 0).astype(np.int8)
-        groups, data = beliefs.reshape(-1, _STRIDE)[:-1, LANES:], self.k // GROUP
-        scaled = np.empty(self.n, np.float32)
+        groups = beliefs.reshape(-1, _STRIDE)[:-1]
         for index, frame in enumerate(given):
-            np.clip(frame, -_STRONGEST * 2 / _STEPS, _STRONGEST * 2 / _STEPS, out=scaled)
-            steps = np.rint(np.multiply(scaled, _STEPS, out=scaled), out=scaled).astype(np.int8)
-            groups[:data, :GROUP] = steps[: self.k].reshape(data, GROUP)
-            groups[data:, :GROUP] = steps[self.k :].reshape(GROUP, self.layers).T
-            groups[:, GROUP : GROUP + LANES] = groups[:, :LANES]
+            _quantize(frame, self.layers, groups)
             messages.fill(0)
-            out.valid[index], out.iterations[index] = _decode(
+            valid, out.iterations[index] = _decode(
                 beliefs, messages, extrinsic, live, degrees, places, int(iterations), stop_early
             )
-            steps[: self.k].reshape(data, GROUP)[:] = groups[:data, :GROUP]
-            steps[self.k :].reshape(GROUP, self.layers)[:] = groups[data:, :GROUP].T
             # A bit of which nothing is known would read as 0, and all zeros is a codeword.
-            out.valid[index] &= np.count_nonzero(steps) > self.k
-            np.multiply(steps, np.float32(1 / _STEPS), out=out.llrs[index])
+            out.valid[index] = _read_out(groups, self.layers, out.llrs[index]) > self.k and valid
         return out
 
     @cached_property
@@ -147,6 +139,49 @@ def _append_parity(words: Bits, edges: Ints, layers: int) -> None:
             for layer in range(layers):
                 so_far ^= checks[layer, lane]
                 parity[np.uint64(lane * layers + layer)] = so_far
+
+
+@inlined
+def _in_steps(llr: np.float32) -> np.int8:
+    most = np.float32(2 * _STRONGEST)
+    return np.int8(np.int32(np.rint(min(max(llr * np.float32(_STEPS), -most), most))))
+
+
+@kernel
+def _quantize(llrs: Reals, layers: int, groups: Bytes) -> None:
+    """Lay a frame out in groups of 8-bit LLRs. The parity has a group for each layer."""
+    data = len(groups) - layers
+    for group in range(len(groups)):
+        row = groups[group, LANES:]
+        if group < data:
+            own = llrs[group * GROUP :]
+            for lane in range(GROUP):
+                row[lane] = _in_steps(own[lane])
+        else:
+            own = llrs[data * GROUP + group - data :]
+            for lane in range(GROUP):
+                row[lane] = _in_steps(own[np.uint64(lane * layers)])
+        for lane in range(LANES):
+            row[GROUP + lane] = row[lane]
+
+
+@kernel
+def _read_out(groups: Bytes, layers: int, llrs: Reals) -> int:
+    """Undo `_quantize`, and return how many LLRs are not 0."""
+    data, known, step = len(groups) - layers, 0, np.float32(1 / _STEPS)
+    for group in range(len(groups)):
+        row = groups[group, LANES:]
+        if group < data:
+            own = llrs[group * GROUP :]
+            for lane in range(GROUP):
+                own[lane] = np.float32(row[lane]) * step
+        else:
+            own = llrs[data * GROUP + group - data :]
+            for lane in range(GROUP):
+                own[np.uint64(lane * layers)] = np.float32(row[lane]) * step
+        for lane in range(GROUP):
+            known += row[lane] != 0
+    return known
 
 
 @inlined

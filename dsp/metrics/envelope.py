@@ -15,9 +15,10 @@ from ..numerics import simd as v
 from ..numerics.fourier import fast_length, resynthesized, spectra
 from ..numerics.kernels import kernel
 from ..numerics.simd import WIDTH
+from ..numerics.smoothing import cis
 from .spectrum import is_real_carrier, rising_taper
 
-_PIECE, _BATCH, _RUN = 1 << 17, 1 << 16, 1024
+_PIECE, _BATCH, _RUN = 1 << 17, 1 << 18, 1024
 _LONG, _QUICK_FRAME = 1 << 22, 1 << 13  # samples: from this length on, frames are that short
 _STEP_DB = 0.002
 _BINS = 50_000  # to 100 dB above the mean
@@ -98,11 +99,11 @@ def measure_envelope(
     peak = mean if real else max(mean, float(peaks.max()))
     factor, scale = interpolation(samples_per_symbol), 1 / math.sqrt(mean)
     if factor == 1 and not real:
-        for piece in pieces(source, _PIECE):
+        for piece in pieces(source, _BATCH):
             _count_levels(*_in_single_precision(piece[0], scale), counts)
     else:
-        for fine in _interpolated(source, factor, scale, real=real, cyclic=cyclic):
-            peak = max(peak, mean * _count_levels(fine, 1.0, counts))
+        for values, gain in _interpolated(source, factor, scale, real=real, cyclic=cyclic):
+            peak = max(peak, mean * _count_levels(values, gain, counts))
     papr_db = to_db(peak / mean)
     ccdf = (counts[: _BINS + 1].sum() - np.cumsum(counts[: _BINS + 1])) / counts.sum()
 
@@ -127,8 +128,8 @@ def _against_time(source: Samples) -> tuple[Reals, Reals, Reals, float]:
     stretch = math.ceil(source.length / _TIME_BINS)
     starts: Ints = np.arange(0, source.length, stretch)
     peaks, sums = np.zeros(starts.size), np.zeros(starts.size)
-    for start in range(0, source.length, _PIECE):
-        piece = source.read(start, min(_PIECE, source.length - start))[0]
+    for start in range(0, source.length, _BATCH):
+        piece = source.read(start, min(_BATCH, source.length - start))[0]
         piece = np.require(piece, None, ["C", "W"])
         for n in range(start // stretch, (start + piece.size - 1) // stretch + 1):
             part = slice(max(n * stretch - start, 0), (n + 1) * stretch - start)
@@ -147,8 +148,11 @@ def _in_single_precision(samples: IQ, scale: float) -> tuple[IQ, float]:
 
 def _interpolated(
     source: Samples, factor: int, scale: float, *, real: bool, cyclic: bool
-) -> Iterator[IQ]:
-    """Yield the complex envelope times `scale` in pieces, at `factor` times the sample rate."""
+) -> Iterator[tuple[IQ, float]]:
+    """Yield the complex envelope at `factor` times the sample rate, in pieces and in no order.
+
+    Each piece is one polyphase component of a frame, and comes with what is left of `scale`.
+    """
     length = source.length
     # Each frame fades in and out over a margin, or its cut ends would ring and raise the peak.
     margin = min(256 if real else 64, length // 8)
@@ -160,6 +164,8 @@ def _interpolated(
     if real:
         response[: size // 2] = 0
         response[size // 2 + 1 :] *= math.sqrt(2)  # keeps the mean power
+    phases = np.arange(0 if real else 1, factor) / factor  # complex samples are their own phase 0
+    advances = cis(2 * np.pi / size * np.outer(phases, np.arange(size) - size // 2)) * response
     rise = rising_taper(margin)
     windows = cache(
         lambda count, gain: as_complex64(gain * np.r_[rise, np.ones(count), rise[::-1]])
@@ -174,9 +180,12 @@ def _interpolated(
         stretch, gain = _in_single_precision(
             reads[0] if len(reads) == 1 else np.hstack(reads), scale
         )
+        if not real:
+            yield stretch[margin : stretch.size - margin], gain
         lines = spectra(stretch, starts, windows(count, gain), size)
-        for frame in resynthesized(lines, response, size * factor):
-            yield frame[margin * factor : (margin + count) * factor]
+        for advance in advances:
+            for frame in resynthesized(lines, advance, size):
+                yield frame[margin : margin + count], 1.0
         start = stop - margin
 
 

@@ -16,7 +16,7 @@ from ..numerics.kernels import kernel
 
 _USUAL_TAPER = 1 << 15
 _LONG = 1 << 22  # samples, from which a signal of few samples a symbol gets short, quick frames
-_BATCH = 1 << 16  # samples that are read and transformed together
+_BATCH = 1 << 18  # samples that are read and transformed together
 _TRACE_BINS = 600
 _LEAST_RATIO = 1e-30  # stands for "no power at all", so that every figure is finite
 

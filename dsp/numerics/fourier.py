@@ -140,6 +140,15 @@ def _radix_4(rows: Reals, first: int, stop: int, span: int, roots: IQ) -> None:
 
 
 @inlined
+def _radix_2(rows: Reals, count: int) -> None:
+    """The same by 2. It can only be the last stage, which has no twiddle factors."""
+    for at in range(0, count, 2):
+        (ar, ai), (br, bi) = _get(rows, at), _get(rows, at + 1)
+        _put(rows, at, (ar + br, ai + bi))
+        _put(rows, at + 1, (ar - br, ai - bi))
+
+
+@inlined
 def _any_radix(rows: Reals, span: int, radix: int, roots: IQ) -> None:
     """The same for all of the inner transforms, by a plain DFT. It uses the rows after them."""
     count = roots.size
@@ -193,6 +202,8 @@ def _transform(
         for radix in radices:
             if radix == 4:
                 _radix_4(work, 0, count, left, roots)
+            elif radix == 2:
+                _radix_2(work, count)
             else:
                 _any_radix(work, left, radix, roots)
             left //= radix

@@ -135,8 +135,9 @@ def block_sizes(count: int, block: int) -> Ints:
 
 def block_centres(count: int, block: int) -> Reals:
     """Return the mean index of each run that `block_sums` adds up."""
-    first = np.arange(0, count, block)
-    return (first + np.minimum(first + block, count) - 1) / 2
+    centres = np.arange(0, count, block, np.float64) + (block - 1) / 2
+    centres[-1:] -= -count % block / 2  # the last run may be shorter
+    return centres
 
 
 def interpolate_blocks(values: Reals, count: int, block: int) -> Reals:

@@ -61,7 +61,8 @@ def adapt(
     length = taps.shape[1]
     weights = planes_of(taps, 0)[..., : -(-length // (2 * WIDTH)) * WIDTH].copy()
     gain = np.ones(count, np.complex64) if gain is None else gain
-    extras = (gain, np.broadcast_to(bias, count), gain if known is None else known)
+    offsets = np.broadcast_to(bias, count) if np.any(bias) else gain[:0]  # the kernel reads zeros
+    extras = (gain, offsets, gain if known is None else known)
     gain, offsets, known = (as_complex64(extra) for extra in extras)
     out, block = np.empty(count, np.complex64), min(max(block, 1), WIDTH)
     _adapt(

@@ -159,7 +159,8 @@ def planes_of(samples: IQ, margin: int) -> Reals:
     `margin` zeros are added, half of them at each end, and room for a vector's overrun.
     """
     count = (samples.shape[1] + 1) // 2
-    planes = np.zeros((len(samples), 2, 2, count + margin + 2 * WIDTH + 1), np.float32)
+    planes = np.empty((len(samples), 2, 2, count + margin + 2 * WIDTH + 1), np.float32)
+    planes[..., : margin // 2] = planes[..., margin // 2 + count :] = 0
     for plane, channel in zip(planes, samples, strict=True):
         _deal(as_complex64(channel), margin // 2, plane)
     return planes

@@ -55,7 +55,7 @@ class PowerProfile:
 def survey(samples: Samples) -> tuple[ConditionedCapture, PowerProfile]:
     """Read the capture once, for its scale and its power in time. DC counts for nothing."""
     block = max(16, math.ceil(samples.length / _MOST_BLOCKS))
-    step = block * max(1, (1 << 17) // block)
+    step = block * max(1, (1 << 19) // block)
     levels: list[Reals] = [np.zeros((3, 0))]
     real = True
     for start in range(0, samples.length, step):

@@ -183,8 +183,8 @@ def timing_error_symbols(tone: IQ) -> Reals:
     size = scipy.fft.next_fast_len(16 * sums.size, real=True)
     line = np.abs(scipy.fft.fftshift(scipy.fft.fft(sums, size)))
     # The rate is nearly known, and far from it chance makes taller lines than a faint clock.
-    away = np.abs(np.arange(size) - size // 2) / size / block
-    top = int(np.where(away <= _MOST_RATE_ERROR + 1 / tone.size, line, 0).argmax())
+    reach = min(int((_MOST_RATE_ERROR + 1 / tone.size) * size * block), size // 2)
+    top = size // 2 - reach + int(line[size // 2 - reach : size // 2 + reach + 1].argmax())
     slope = 2 * np.pi * (smoothing.peak_position(line, top) - size // 2) / size / block
     sums *= smoothing.cis(-slope * at)
     best = np.full(sums.size, np.angle(sums.sum()))

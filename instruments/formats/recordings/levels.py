@@ -81,7 +81,7 @@ def count_clipped(recording: Recording) -> int:
     if recording.channels > 1:
         return sum(count_clipped(recording.channel(k)) for k in range(recording.channels))
     tails = [_Tail() for _ in range(4)]
-    for (piece,) in pieces(recording, 1 << 17):
+    for (piece,) in pieces(recording):
         if all(tail.values.size == _LEVELS for tail in tails):
             floor = float(min(tail.values[0] for tail in tails))
             values = piece.view(piece.real.dtype)
