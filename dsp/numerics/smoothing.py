@@ -135,7 +135,7 @@ def block_sizes(count: int, block: int) -> Ints:
 
 def block_centres(count: int, block: int) -> Reals:
     """Return the mean index of each run that `block_sums` adds up."""
-    centres = np.arange(0, count, block, np.float64) + (block - 1) / 2
+    centres: Reals = np.arange(0, count, block, dtype=np.float64) + (block - 1) / 2
     centres[-1:] -= -count % block / 2  # the last run may be shorter
     return centres
 
