@@ -207,6 +207,7 @@ def test_a_bit_rate_beyond_the_band_is_refused_with_the_most_that_it_can_carry(t
     assert not (tmp_path / "a").exists()
 
 
+@pytest.mark.long
 def test_acm_gives_each_modcod_with_and_without_predistortion(tmp_path, capsys, quick_search):
     names = "qpsk-3/4-short,16apsk-3/4-short"
     options = ["--modcods", names, "--predistortion", "static", "--criterion", "information"]

@@ -51,6 +51,7 @@ def assert_locks_blindly(c):
 
 
 @pytest.mark.parametrize(("psnr_db", "bits"), [(15, 4.093), (18, 4.716)])
+@pytest.mark.long
 def test_32_points_reach_their_goal(psnr_db, bits):
     found = design.peak_power(32, psnr_db)
     assert at_peak(found, psnr_db) >= bits
@@ -109,6 +110,7 @@ def test_rings_are_gray_and_keep_their_sizes_and_radii(sizes):
     assert gray_on_rings(found)
 
 
+@pytest.mark.long
 def test_new_labels_gain_on_dvb_32apsk():
     dvb = named_constellation("32apsk-3/4")
     found = design.relabel(dvb, 15)
@@ -142,6 +144,7 @@ def test_the_search_finds_the_papers_spiral():
 
 
 @pytest.mark.parametrize(("variance", "esn0_db"), [(0.01, 17.15), (0.1, 22.2)])
+@pytest.mark.long
 def test_free_points_carry_five_bits_in_phase_noise(variance, esn0_db):
     found = design.phase_noise(64, esn0_db, variance, restarts=1)
     assert pragmatic(found.points, 10 ** (-esn0_db / 10), variance) >= 5

@@ -93,6 +93,7 @@ def models():
         (bench, "extended", 12.6, 1e-4, (1e3, 1)),
     ],
 )
+@pytest.mark.long
 def test_the_true_form_is_chosen_and_predicts_new_data(amplifier, kind, delay, cycles, scales):
     x, y, _ = measured(amplifier, 6000, 1, delay, cycles)
     model = fit_model(x * scales[0], y * scales[1]).model

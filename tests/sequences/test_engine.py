@@ -130,6 +130,7 @@ STEPS = [
 
 @settings(max_examples=12)
 @given(st.permutations(STEPS).map(lambda steps: steps[:3]), RIGS)
+@pytest.mark.long
 def test_a_step_gives_the_same_rows_and_warnings_alone_and_in_a_datasheet(steps, rig):
     named = [step | {"name": f"S{n}"} for n, step in enumerate(steps)]
     whole, first = run({"sequence": "datasheet", "step": named}, rig=rig), 0

@@ -192,6 +192,7 @@ def test_a_wrong_statement_is_refused(rack, table, stated, message):
 
 
 @pytest.mark.parametrize("set_up", drawn_bench.SET_UPS)
+@pytest.mark.long
 def test_the_interval_holds_the_truth_about_95_times_in_100(set_up):
     """Over 40 benches an RMS scatters by 11 %. `tests/speed/coverage_trials.py` draws more."""
     found = drawn_bench.coverage_pct(set_up, 40)

@@ -28,6 +28,7 @@ def pair(tmp_path, monkeypatch):
         np.save(name, z)
 
 
+@pytest.mark.long
 def test_the_twin_of_a_real_doherty_predicts_it_and_can_be_predistorted(shared, tmp_path, capsys):
     data, model = shared / "recordings/opendpd/APA_200MHz", tmp_path / "apa.json"
     files = ["--input", data / "train_input.csv", "--output", data / "train_output.csv"]

@@ -125,6 +125,7 @@ def test_an_interval_that_spans_a_bound_is_inconclusive_from_either_side(bounds,
 
 
 @pytest.mark.parametrize(("rig", "obo_db"), [("dvb-ku", 2), ("soft-limiter", 3.3)])
+@pytest.mark.long
 def test_the_interval_of_a_mask_margin_is_its_scatter_from_seed_to_seed(rig, obo_db):
     plan = {"signal": QPSK | {"symbols": 2048}, "repeats": 24, "sweep": {"obo_db": obo_db}}
     table = run(

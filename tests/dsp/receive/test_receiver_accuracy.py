@@ -11,6 +11,7 @@ ESTIMATED = {"symbol_rate_hz": None, "rolloff": None, "constellation": None}
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.long
 def test_a_random_trial_at_a_ber_of_one_in_a_thousand(name):
     constellation = constellation_of(name)
     result = trial(constellation, esn0_for_ber(constellation), seed=[*name.encode()])

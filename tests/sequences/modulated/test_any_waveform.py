@@ -104,6 +104,7 @@ def test_the_equaliser_takes_out_an_echo_within_the_prefix():
 
 
 @pytest.mark.parametrize("kind", ["ofdm", "file"])
+@pytest.mark.long
 def test_sample_predistortion_a_mask_a_search_and_a_soak_take_any_signal(kind):
     plan = ofdm() if kind == "ofdm" else of_file(noise())
     table = run(plan | {"sweep": {"obo_db": 11, "predistortion": ["none", "sample"]}}, rig="saleh")

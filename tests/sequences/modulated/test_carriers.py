@@ -181,6 +181,7 @@ def test_the_search_for_the_best_drive_serves_the_worst_carrier():
     assert best.total_degradation_db == max(each(best, "total_degradation_db"))
 
 
+@pytest.mark.long
 def test_a_saved_block_predistorter_plays_again_and_its_gradient_is_right():
     driven = {"ibo_db": 5}
     cases = driven | {"predistortion": ["none", "block"]}
@@ -202,12 +203,14 @@ def test_a_saved_block_predistorter_plays_again_and_its_gradient_is_right():
     assert rise == pytest.approx(2 * np.vdot(chain.cost(wanted, labels)[1], step).real, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_predistorters_of_samples_clean_every_carrier():
     sweep = {"ibo_db": 16, "predistortion": ["none", "inverse", "sample"]}
     table = run(plan(MIXED, sweep=sweep), rig="saleh")
     assert (table.c_im_db[1:] > table.c_im_db[0] + 10).all()
 
 
+@pytest.mark.long
 def test_a_datasheet_and_its_report():
     mask = {"offset_hz": [0, 2.2e6, 2.4e6, 5e6], "level_db": [2, 2, -20, -20]}
     steps = [

@@ -56,6 +56,7 @@ def test_without_predistortion_it_finds_the_reference_minima_and_ranks_by_power(
     ("method", "ibo_db", "most_db"),
     [("static", 4.5, 3.3), ("dynamic", 3, 2.75), ("block", 2, 2.35)],
 )
+@pytest.mark.long
 def test_each_predistorter_meets_its_target_on_a_separate_model(
     shared, tmp_path, method, ibo_db, most_db
 ):

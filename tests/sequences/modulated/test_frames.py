@@ -39,6 +39,7 @@ def test_a_predistorter_of_the_points_reaches_headers_and_pilots(name):
     assert np.abs(move(alphabet.nearest(wanted)) - bent(wanted)).max() < 2e-3
 
 
+@pytest.mark.long
 def test_the_frame_receiver_counts_what_each_predistorter_saves():
     sweep = {"ibo_db": 3, "esn0_db": 10.9, "predistortion": ["none", "static", "block"]}
     table = run({"signal": SHORT, "fec": {"frames": 8}, "sweep": sweep}, rig="transponder")

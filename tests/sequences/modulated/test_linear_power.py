@@ -40,6 +40,7 @@ def test_linear_power_by_two_tones(curve, key, ibo_db, obo_db):
     assert row.limited_by == key
 
 
+@pytest.mark.long
 def test_the_lowest_output_is_the_linear_power_and_is_named(curve):
     row = search(curve, regrowth_dbc=-30, im3_sum_dbc=-25)
     assert row.limited_by == "im3_sum_dbc" and row.obo_db == pytest.approx(3.35, abs=0.03)

@@ -180,6 +180,7 @@ def test_an_acpr_that_the_carriers_offset_hides_is_explained():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.long
 def test_a_predistorted_signal_is_kept_within_a_narrow_source(tmp_path):
     signal = {"constellation": "16qam", "symbol_rate_hz": 1e6, "sample_rate_hz": 8e6}
     plan = {"signal": signal | {"symbols": 1024}, "sweep": {"ibo_db": 9}}
