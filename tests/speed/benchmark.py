@@ -65,6 +65,7 @@ def receiver(folder):
     runs = {kind: [] for kind in kinds}
     for _ in range(3):  # in turns, so that a busy spell does not fall on one side alone
         peers.append(timed(GNURADIO, PEER, "receiver", capture, out))
+        os.sync()  # or the peer's output would be written to disk in our time
         for kind, env in kinds.items():
             runs[kind].append(analyze(capture, count, env))  # the first may compile
     peer_db = true_mer_db(np.fromfile(out, np.complex64)[-50_000:], np.tile(sent, 2))

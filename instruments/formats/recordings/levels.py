@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ....dsp.arrays import Reals, pieces, power
+from ....dsp.arrays import IQ, Reals, pieces, power
 from .recording import Recording
 
-_LEVELS = 16
+_LEVELS, _RUN = 16, 4096
 _RAIL = 0.99  # of full scale: 8 bits reach 127/128
 _LAGS = (1, 2, 3, 5, 11, 23, 53, 127, 307, 701, 1709, 4001)  # one is a fair part of any period
 
@@ -84,10 +84,7 @@ def count_clipped(recording: Recording) -> int:
     for (piece,) in pieces(recording):
         if all(tail.values.size == _LEVELS for tail in tails):
             floor = float(min(tail.values[0] for tail in tails))
-            values = piece.view(piece.real.dtype)
-            if values.max() < floor and -values.min() < floor:
-                continue
-            piece = piece[np.unique(np.flatnonzero(np.abs(values) >= floor) // 2)]
+            piece = _reaching(piece, floor)
         if piece.size:
             parts = piece.real, -piece.real, piece.imag, -piece.imag
             for tail, x in zip(tails, parts, strict=True):
@@ -100,6 +97,17 @@ def count_clipped(recording: Recording) -> int:
     if count and is_complex and _peak(recording) < largest / _RAIL:
         return 0  # I and Q are clipped apart, so a clipped signal fills the corners of a square
     return 0 if count and _is_pure_tone(recording, largest) else count
+
+
+def _reaching(samples: IQ, floor: float) -> IQ:
+    """Return the samples whose I or Q is at least that large. They are few, so skip whole runs."""
+    whole = samples.size - samples.size % _RUN
+    runs = samples[:whole].reshape(-1, _RUN)
+    values = runs.view(samples.real.dtype)
+    tall = np.maximum(values.max(axis=1), -values.min(axis=1)) >= floor
+    some = np.concatenate([runs[tall].ravel(), samples[whole:]])
+    reaching: IQ = some[np.maximum(np.abs(some.real), np.abs(some.imag)) >= floor]
+    return reaching
 
 
 def _peak(recording: Recording) -> float:
