@@ -163,7 +163,8 @@ class Score:
         self._sums += sums_by(sent, symbols, order)
 
     def _add_plain(self, plain: IQ, references: IQ) -> None:
-        error = plain * (1 / complex_gain(plain, references)) - references
+        error = plain * (1 / complex_gain(plain, references))
+        error -= references
         self._plain_error += float(np.vdot(error, error).real)
         self._plain_error -= abs(mean_of(error)) ** 2 * error.size
         self._plain_signal += float(np.vdot(references, references).real)

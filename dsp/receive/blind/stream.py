@@ -202,7 +202,8 @@ class StreamingReceiver:
 
     def _next_length(self, lock: LockState) -> int:
         """Let pieces grow, but not so far that the carrier drifts off the filter within one."""
-        count, (early, middle, late) = lock.times.size, np.array_split(lock.track.phase, 3)
+        count = lock.times.size
+        early, middle, late = np.array_split(lock.track.phase[:: count // _ENOUGH | 1], 3)
         bend = abs(early.mean() - 2 * middle.mean() + late.mean()) / (2 * np.pi * (count / 3) ** 2)
         longest = self._length * min(max(self._coasted, 1), _STEADY)
         return int(min(max(min(2 * count, _MOST_DRIFT / (bend + 1e-30)), _SHORTEST), longest))

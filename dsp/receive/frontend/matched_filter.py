@@ -25,7 +25,7 @@ from .impulses import Impulses
 _PHASES = 4096  # 16 taps then interpolate a signal that fills 60 % of its band to -80 dB
 _LONG = 1 << 22  # samples, from which a capture repays compiling the vector FFT
 _LEAST_FRAME, _FRAME_MARGINS = 1 << 12, 8  # samples in a transform, and margins
-_BATCH = 1 << 18  # samples that are read and filtered together
+_BATCH = 1 << 17  # samples that are read and filtered together
 _KAISER_BETA, _OVERSAMPLING = 9.6, 3.3  # of the interpolator; its rate over the band's edge
 _TAIL_SYMBOLS = 48  # of overlap at a roll-off of 1; a smaller one rings for longer
 _FLAT_WIDTH, _FLAT_ROLLOFF = 1.9, 0.05  # derived: the flat filter ends at one symbol rate
