@@ -27,7 +27,7 @@ from .lock_tests import BLOCK, lost_blocks, spinning_error
 # Tuned on long captures with drift, Doppler and fading, and for speed on steady ones.
 _STEP_SIZES = ((0.002, 32768), (0.015, 4096), (0.08, 1024))  # M, and the symbols in a piece
 _OVERLAP = 512  # symbols that two pieces share
-_STEADY = 8  # times longer at most, for the pieces of a signal that stands still
+_STEADY = 4  # times longer, for the pieces of a signal that stands still
 _ENOUGH = 20_000  # symbols, to find the carrier and level of a steady piece
 _MOST_DRIFT = 0.01  # of the symbol rate, from one end of a piece to the other
 _RECENT, _SHORTEST = 8192, 1024  # symbols: that foretell the next piece; in a piece at least
@@ -205,7 +205,7 @@ class StreamingReceiver:
         count = lock.times.size
         early, middle, late = np.array_split(lock.track.phase[:: count // _ENOUGH | 1], 3)
         bend = abs(early.mean() - 2 * middle.mean() + late.mean()) / (2 * np.pi * (count / 3) ** 2)
-        longest = self._length * min(max(self._coasted, 1), _STEADY)
+        longest = self._length * (_STEADY if self._coasted > 1 else 1)
         return int(min(max(min(2 * count, _MOST_DRIFT / (bend + 1e-30)), _SHORTEST), longest))
 
     def _next(self, lock: LockState, before: IQ, first: int) -> LockState:
